@@ -1,0 +1,1 @@
+"""Simulation-based estimation on JAX."""

@@ -1,0 +1,35 @@
+"""Fixtures for real data and reference answers, which live outside the repository."""
+
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+def _outside_file(*parts):
+    folder = os.environ.get("JAXSIM_DATA_DIR")
+    if not folder:
+        pytest.skip("JAXSIM_DATA_DIR is not set")
+    # The variable may name the data folder, or the folder that holds data/ and reference/.
+    for root in (Path(folder), Path(folder).parent):
+        if root.joinpath(*parts).exists():
+            return root.joinpath(*parts)
+    if Path(folder, parts[-1]).exists():
+        return Path(folder, parts[-1])
+    pytest.skip(f"{parts[-1]} is not under JAXSIM_DATA_DIR")
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """data_file("electricity.csv") is that file's path."""
+    return lambda name: _outside_file("data", name)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """reference("electricity") holds answers computed without jaxsim."""
+    return lambda name: json.loads(_outside_file("reference", f"{name}.json").read_text())
