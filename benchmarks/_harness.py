@@ -1,0 +1,149 @@
+"""Measurements in fresh processes, and tables that hold them to targets.
+
+This module is imported by every measured process, so it imports nothing heavy.
+"""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+# The first two pin OpenBLAS to kernels that may be slower than its own choice, which would
+# handicap a peer built on NumPy. The third would let a first fit skip compilation.
+_REMOVED_VARIABLES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+
+
+class MeasurementError(RuntimeError):
+    """A measured process failed."""
+
+
+def measure(function: Callable[..., dict[str, Any]], **arguments: Any) -> dict[str, Any]:
+    """Call a module-level function in a new process.
+
+    Arguments and results travel as JSON. The result gains ``peak_megabytes``, which covers the
+    whole process, so a suite imports each package inside the function that measures it.
+    """
+    environment = {k: v for k, v in os.environ.items() if k not in _REMOVED_VARIABLES}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    command = [sys.executable, "-m", f"{__package__}._child", function.__module__]
+    child = subprocess.run(
+        [*command, function.__name__, json.dumps(arguments)],
+        cwd=Path(__file__).parent.parent,
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    if child.returncode != 0:
+        raise MeasurementError(f"{function.__name__} exited with status {child.returncode}.")
+    return json.loads(child.stdout.splitlines()[-1])
+
+
+def timed(function: Callable[..., dict[str, Any]], *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """Call a function and add ``seconds``, the wall-clock time, to its result."""
+    start = time.perf_counter()
+    values = function(*args, **kwargs)
+    return {**values, "seconds": time.perf_counter() - start}
+
+
+@contextmanager
+def recorded_compilations() -> Iterator[list[float]]:
+    """Yield a list that gains the duration of each program XLA compiles inside the block."""
+    from jax import monitoring
+
+    durations: list[float] = []
+
+    def listen(event: str, duration: float, **_: Any) -> None:
+        if "backend_compile" in event:
+            durations.append(duration)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield durations
+    finally:
+        monitoring.unregister_event_duration_listener(listen)
+
+
+def describe_machine() -> str:
+    """The hardware, and how busy it is before anything is measured."""
+    processor = platform.machine()
+    if (cpuinfo := Path("/proc/cpuinfo")).exists():
+        lines = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
+        processor = lines[0].partition(":")[2].strip() if lines else processor
+    n_cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return (
+        f"{processor}, {n_cores} cores, load {os.getloadavg()[0]:.1f}, {platform.system()}, "
+        f"Python {platform.python_version()}"
+    )
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of a table: its cells, the target in words, and whether that is met."""
+
+    cells: Sequence[str]
+    target: str
+    met: bool
+
+
+def ratio_row(
+    label: str,
+    base: float,
+    other: float,
+    unit: str,
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> Row:
+    """Two measurements, with ``other / base`` held to one bound."""
+    ratio = other / base
+    digits = 2 if unit == "s" else 0
+    cells = [label, f"{base:.{digits}f} {unit}", f"{other:.{digits}f} {unit}", f"{ratio:.1f}x"]
+    if at_least is not None and at_most is None:
+        return Row(cells, f">= {at_least:g}x", ratio >= at_least)
+    if at_most is not None and at_least is None:
+        return Row(cells, f"<= {at_most:g}x", ratio <= at_most)
+    raise TypeError("Give exactly one of at_least and at_most.")
+
+
+@dataclass
+class Report:
+    """Prints results as they come, and remembers missed targets and wrong answers."""
+
+    missed: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        print("\n" + textwrap.fill(text, width=100), flush=True)
+
+    def require(self, condition: bool, failure: str) -> None:
+        """Fail the whole run, though without stopping it, unless the condition holds."""
+        if not condition:
+            self.failures.append(failure)
+
+    def table(self, header: Sequence[str], rows: Sequence[Row]) -> None:
+        lines = [[*header, "target", "met"]]
+        lines += [[*row.cells, row.target, "yes" if row.met else "NO"] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        print()
+        for label, *cells in lines:
+            padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+            print(label.ljust(widths[0]), *padded, sep="  ", flush=True)
+        self.missed += [f"{header[0]}: {row.cells[0]}" for row in rows if not row.met]
+
+    def conclude(self) -> None:
+        print()
+        for label in self.missed:
+            print(f"Missed target. {label}")
+        for failure in self.failures:
+            print(f"FAILED. {failure}")
+        if not self.missed and not self.failures:
+            print("Every target that was measured is met.")
