@@ -1,0 +1,115 @@
+"""The distribution function and its relatives, all built on one rational fit to the hazard.
+
+Reverse mode through `lax.scan` drops a `custom_jvp` rule at second order and differentiates the
+code beneath it. That code therefore has right derivatives too: it uses `where` in place of `abs`
+and `minimum`, whose slopes are wrong at a tie, and gives safe inputs to the branch not taken.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ._coefficients import HAZARD_BOTTOM, HAZARD_SHIFT, HAZARD_TOP
+from ._elementwise import Values, evaluate, polynomial
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# The density has underflowed to zero by here, even in float64.
+UNDERFLOW = 40.0
+
+
+@jax.jit
+def excess(a: Values) -> Values:
+    """φ(a) / Φ(−a) − a, for a ≥ 0."""
+    s = 1 / (a + HAZARD_SHIFT)
+    return s * polynomial(HAZARD_TOP, s) / polynomial(HAZARD_BOTTOM, s)
+
+
+def hazard(a: Values) -> Values:
+    """φ(a) / Φ(−a), for a ≥ 0."""
+    return a + excess(a)
+
+
+def _magnitude(x: Values) -> Values:
+    return jnp.where(x < 0, -x, x)
+
+
+def density(a: Values) -> Values:
+    """φ(a) for a ≥ 0, without the error of a² rounding units that squaring would bring."""
+    a = jnp.where(a > UNDERFLOW, UNDERFLOW, a)
+    # The head has twelve bits at most, so its square is exact.
+    head = jnp.floor(a * 64) / 64
+    rest = a - head
+    return jnp.exp(-0.5 * head * head) * jnp.exp(-rest * (head + 0.5 * rest) - LOG_ROOT_TWO_PI)
+
+
+def _log_pdf(x: Values) -> Values:
+    infinite = jnp.isinf(x)
+    x = jnp.where(infinite, 0, x)
+    return jnp.where(infinite, -jnp.inf, -0.5 * x * x - LOG_ROOT_TWO_PI)
+
+
+@jax.custom_jvp
+@jax.jit
+def _cdf(x: Values) -> Values:
+    a = _magnitude(x)
+    tail = density(a) / hazard(a)
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+@_cdf.defjvp
+def _cdf_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    (x,), (dx,) = primals, tangents
+    return _cdf(x), density(_magnitude(x)) * dx
+
+
+@jax.jit
+def _inverse_mills(x: Values) -> Values:
+    a = _magnitude(x)
+    rate, height = hazard(a), density(a)
+    return jnp.where(x < 0, rate, height / (1 - height / rate))
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_cdf(x: Values) -> Values:
+    a = _magnitude(x)
+    rate = hazard(a)
+    return jnp.where(x < 0, _log_pdf(a) - jnp.log(rate), jnp.log1p(-density(a) / rate))
+
+
+@_log_cdf.defjvp
+def _log_cdf_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    (x,), (dx,) = primals, tangents
+    # An infinite slope at −∞ would turn a zero tangent into NaN.
+    return _log_cdf(x), _inverse_mills(jnp.where(jnp.isinf(x), UNDERFLOW, x)) * dx
+
+
+def log_pdf(x: ArrayLike) -> Values:
+    """log φ(x), the logarithm of the standard normal density."""
+    return evaluate(_log_pdf, x)
+
+
+def cdf(x: ArrayLike) -> Values:
+    """Φ(x), the standard normal distribution function."""
+    return evaluate(_cdf, x)
+
+
+def log_cdf(x: ArrayLike) -> Values:
+    """log Φ(x), accurate in both tails. Its derivatives at ±∞ are zero."""
+    return evaluate(_log_cdf, x)
+
+
+def inverse_mills(x: ArrayLike) -> Values:
+    """φ(x) / Φ(x), the derivative of `log_cdf`."""
+    return evaluate(_inverse_mills, x)
+
+
+def hazard_excess(a: ArrayLike) -> Values:
+    """φ(a) / Φ(−a) − a for a ≥ 0: the mean amount by which a normal above a exceeds it.
+
+    It falls like 1 / a, so the subtraction would lose it for large a. Negative a is not checked,
+    and gives a meaningless value.
+    """
+    return evaluate(excess, a)
