@@ -1,0 +1,193 @@
+"""Which case and unit each row belongs to, and the checks on choices and rankings."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxsim.errors import DataError
+
+from . import _columns, _units
+from ._messages import Groups, listing, show, some, unknown_column
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Cases in their final order: by unit, then time, then label."""
+
+    groups: Groups
+    units: pd.Index
+    unit_of_case: Int[np.ndarray, " case"]
+    time: Float[np.ndarray, " case"] | None
+    has_persons: bool
+
+
+def find_cases(
+    frame: pd.DataFrame, case: pd.Series, person: Hashable | None, time: Hashable | None
+) -> Cases:
+    """Group a frame's rows into cases, and the cases into units."""
+    rows = Groups.rows(frame)
+    case_of_row, cases = _columns.labels(case, rows)
+    units, unit_of_case = cases, np.arange(len(cases))
+    if person is not None:
+        unit_of_row, units = _columns.labels(_columns.get(frame, person), rows)
+        case_of_row, pairs = pd.factorize(unit_of_row * len(cases) + case_of_row, sort=True)
+        unit_of_case, label_of_case = np.divmod(np.asarray(pairs), len(cases))
+        if len(pairs) == len(cases):
+            cases = cases[label_of_case]
+        else:
+            cases = pd.MultiIndex.from_arrays([units[unit_of_case], cases[label_of_case]])
+    groups = Groups("case", cases, case_of_row)
+    when = None
+    if time is not None:
+        period_of_row, _, clock = _columns.times(_columns.get(frame, time), groups)
+        period = _units.one_each(period_of_row, groups, time, "time")
+        order = np.lexsort((period, unit_of_case))
+        groups = Groups("case", cases[order], np.argsort(order)[case_of_row])
+        when = clock[period[order]]
+    return Cases(groups, units, unit_of_case, when, person is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The frame seen as one row for each available alternative, sorted by case and alternative.
+
+    A wide frame stays wide: only a column that is asked for is stacked.
+    """
+
+    frame: pd.DataFrame
+    alternatives: pd.Index
+    cases: Groups
+    alternative: Int[np.ndarray, " cell"]
+    row: Int[np.ndarray, " cell"]
+    varying: Mapping[str, Mapping[int, Hashable]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Everything that `get` knows."""
+        return list(dict.fromkeys([*self.varying, *self.frame.columns, self.alternatives.name]))
+
+    def get(self, name: Hashable) -> pd.Series:
+        """A column's value in each cell."""
+        if isinstance(name, str) and name in self.varying:
+            return self._stack(name)
+        if isinstance(name, Hashable) and name not in self.frame.columns:
+            if name != self.alternatives.name:
+                raise unknown_column(name, self.names)
+            categories = pd.Categorical.from_codes(self.alternative, categories=self.alternatives)
+            return pd.Series(categories, name=name)
+        column = _columns.get(self.frame, name)
+        return pd.Series(column.array.take(self.row), name=name, dtype=column.dtype, copy=False)
+
+    def _stack(self, name: str) -> pd.Series:
+        sources = {j: self.frame[column] for j, column in self.varying[name].items()}
+        numeric = any(_columns.is_numeric(s) and s.notna().any() for s in sources.values())
+        stacked = np.zeros(len(self.row), dtype=np.float64 if numeric else object)
+        for position, source in sources.items():
+            here = self.alternative == position
+            values = source.iloc[self.row[here]]
+            if numeric:
+                cases = Groups("case", self.cases.labels, self.cases.of_row[here])
+                stacked[here] = _columns.numbers(values, cases)
+            else:
+                stacked[here] = values.to_numpy(dtype=object)
+        if not numeric and len(sources) < len(self.alternatives):
+            _columns.refuse_numbers_as_text(next(iter(sources.values())))
+            absent = self.alternatives.delete(list(sources))
+            raise DataError(
+                f"{show(name)} holds text, so it cannot be zero for {listing(absent)}. "
+                "Give it a column for every alternative in varying=."
+            )
+        if numeric and all(source.dtype.kind in "iu" for source in sources.values()):
+            return pd.Series(stacked.astype(np.int64), name=name)
+        series = pd.Series(stacked, name=name)
+        dtype = next(iter(sources.values())).dtype
+        if isinstance(dtype, pd.CategoricalDtype) and all(
+            source.dtype == dtype for source in sources.values()
+        ):
+            return series.astype(dtype) if len(sources) == len(self.alternatives) else series
+        return series
+
+
+def match_codes(values: pd.Series, codes: pd.Index, groups: Groups) -> Int[np.ndarray, " row"]:
+    """The position of each row's chosen alternative, from its label or code."""
+    found, distinct = pd.factorize(values)
+    _columns.require_present(values, found < 0, groups)
+    position = {code: j for j, code in enumerate(codes)}
+    matched = np.array([position.get(entry, -1) for entry in distinct], dtype=np.int64)[found]
+    if (matched < 0).any():
+        raise DataError(
+            f"Column {show(values.name)} holds {listing(values[matched < 0].unique())} in "
+            f"{groups.where(matched < 0)}, which matches no alternative ({listing(codes, 12)}). "
+            "If it marks an unknown choice, drop these cases. Otherwise recode it, or correct "
+            "the alternatives."
+        )
+    return matched
+
+
+def check_available(
+    available: Bool[np.ndarray, "case alternative"],
+    choice: Int[np.ndarray, " case"] | None,
+    cases: pd.Index,
+    alternatives: pd.Index,
+) -> None:
+    """Every case offers something, and what was chosen was on offer."""
+    if choice is not None:
+        if len(alternatives) < 2:
+            raise DataError(
+                f"A choice needs at least two alternatives, but the only one is "
+                f"{listing(alternatives)}. Include the alternatives that were not chosen."
+            )
+        bad = ~available[np.arange(len(cases)), choice]
+        if bad.any():
+            raise DataError(
+                f"The chosen alternative ({listing(alternatives[np.unique(choice[bad])])}) is "
+                f"unavailable, or has no row, in {some('case', cases, bad)}. "
+                "Correct its availability, or drop these cases whole."
+            )
+    empty = ~available.any(axis=1)
+    if empty.any():
+        raise DataError(
+            f"No alternative is available in {some('case', cases, empty)}. "
+            "Correct their availability, or drop these cases whole."
+        )
+
+
+def check_ranks(
+    rank: Float[np.ndarray, "case alternative"],
+    available: Bool[np.ndarray, "case alternative"],
+    cases: pd.Index,
+    name: Hashable,
+) -> None:
+    """Each case ranks some of its available alternatives 1, 2, 3 and so on."""
+    ordered = np.sort(np.where(rank == 0, np.inf, rank), axis=1)
+    ranked = np.isfinite(ordered)
+    faults = [
+        (
+            (rank < 0) | (rank != np.round(rank)),
+            "has negative or fractional ranks",
+            "Use 1 for the best, and 0 or a missing value for an unranked alternative.",
+        ),
+        (
+            (rank > 0) & ~available,
+            "ranks an unavailable alternative",
+            "Correct its availability, or leave it unranked.",
+        ),
+        (~ranked[:, :1], "ranks nothing", "Drop these cases whole."),
+        (
+            (ordered[:, 1:] == ordered[:, :-1]) & ranked[:, 1:],
+            "has tied ranks",
+            "Break the ties. Alternatives that tie for last place can be left unranked, with 0.",
+        ),
+        (
+            (ordered != np.arange(1, rank.shape[1] + 1)) & ranked,
+            "skips a rank",
+            "Number each case's ranks 1, 2, 3 and so on, and check for removed rows.",
+        ),
+    ]
+    for bad, fault, cure in faults:
+        if bad.any():
+            where = some("case", cases, bad.any(axis=1))
+            raise DataError(f"Column {show(name)} {fault} in {where}. {cure}")

@@ -1,0 +1,245 @@
+"""Choices among alternatives, checked once and held as arrays."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+
+from . import _columns, _long, _units, _wide
+from ._cases import Cases, Cells, check_available, find_cases, match_codes
+from ._columns import frozen
+from ._messages import Groups, listing
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ChoiceData:
+    """Choices among alternatives. Build one with `from_long` or `from_wide`.
+
+    Attributes
+    ----------
+    alternatives
+        The sorted labels. A categorical column keeps its own order.
+    units
+        The persons, or the cases when there is no person column.
+    cases
+        Ordered by unit, then time, then label. When labels repeat across persons, a case is
+        the pair (person, label).
+    has_persons
+        Whether the units are persons.
+    unit_of_case
+        Position in `units` of each case's unit. It never decreases.
+    available
+        Whether each alternative is on offer in each case.
+    choice
+        Position in `alternatives` of each case's choice, or None in data for prediction.
+    rank
+        1 for the best alternative and 0 for an unranked one, or None without a rank column.
+    time
+        Each case's time, or its position among the distinct times if they are not numbers.
+    weights
+        One for each unit, never rescaled.
+    """
+
+    alternatives: pd.Index
+    units: pd.Index
+    cases: pd.Index
+    has_persons: bool
+    unit_of_case: Int[np.ndarray, " case"]
+    available: Bool[np.ndarray, "case alternative"]
+    choice: Int[np.ndarray, " case"] | None
+    rank: Int[np.ndarray, "case alternative"] | None
+    time: Float[np.ndarray, " case"] | None
+    weights: Float[np.ndarray, " unit"]
+    _cells: Cells
+    _slots: Bool[np.ndarray, "unit slot"]
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: Any,
+        *,
+        case: Hashable,
+        alternative: Hashable,
+        choice: Hashable | None = None,
+        rank: Hashable | None = None,
+        person: Hashable | None = None,
+        time: Hashable | None = None,
+        available: Hashable | None = None,
+        weight: Hashable | None = None,
+    ) -> "ChoiceData":
+        """Read a frame with one row for each alternative of each case.
+
+        Parameters
+        ----------
+        frame
+            A pandas or Polars frame, or a dict of columns. It is copied.
+        case, alternative
+            The columns that label the occasion of choice and the thing on offer.
+        choice
+            A column of 0/1, booleans or yes/no, or the chosen label on each of the case's rows.
+        rank
+            A column with 1 for the best alternative, and 0 or a missing value if unranked.
+        person
+            The column that labels the decision maker, who is then the unit.
+        time
+            The column that orders a person's cases.
+        available
+            A column of 0/1, booleans or yes/no. An alternative without a row is unavailable too.
+        weight
+            A column that is constant within each unit.
+        """
+        frame = _columns.own_frame(frame)
+        cases = find_cases(frame, _columns.get(frame, case), person, time)
+        groups = cases.groups
+        position, labels = _columns.labels(_columns.get(frame, alternative), groups)
+        grid = _long.row_grid(groups, position, labels, cases.has_persons)
+        offered = grid >= 0
+        if available is not None:
+            offered &= _columns.flags(_columns.get(frame, available), groups)[grid]
+        chosen = ranks = None
+        if choice is not None:
+            chosen = _long.read_choice(_columns.get(frame, choice), groups, position, labels)
+        if rank is not None:
+            ranks = _long.read_rank(_columns.get(frame, rank), groups, grid, offered)
+            chosen = _long.best_of(ranks, chosen, groups.labels, rank)
+        in_case, in_alternative = np.nonzero(offered)
+        cells = Cells(
+            frame, labels, Groups("case", groups.labels, in_case), in_alternative, grid[offered]
+        )
+        return cls._assemble(cases, cells, offered, chosen, ranks, weight)
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: Any,
+        *,
+        alternatives: Iterable[Any] | Mapping[Any, Any],
+        varying: Iterable[str] | Mapping[str, Mapping[Any, Hashable]],
+        choice: Hashable | None = None,
+        case: Hashable | None = None,
+        person: Hashable | None = None,
+        time: Hashable | None = None,
+        available: Mapping[Any, Hashable] | None = None,
+        weight: Hashable | None = None,
+    ) -> "ChoiceData":
+        """Read a frame with one row for each case.
+
+        Parameters
+        ----------
+        frame
+            A pandas or Polars frame, or a dict of columns. It is copied.
+        alternatives
+            The labels, or a dict from each label to its code in the choice column.
+        varying
+            Attributes of the alternatives: ``{"time": {"car": "CAR_TT", ...}}``, zero for an
+            alternative that is left out; or ``["time"]``, for columns like ``time.car``.
+        choice
+            The column with the chosen alternative's label or code.
+        case
+            The column that labels the cases. The frame's index serves by default.
+        person, time, weight
+            As in `from_long`.
+        available
+            A dict from label to a column of flags. Other alternatives are always available.
+        """
+        frame = _columns.own_frame(frame)
+        labels, codes = _wide.read_alternatives(alternatives)
+        sources = _wide.read_varying(frame, varying, labels, codes)
+        cases = find_cases(frame, _wide.case_labels(frame, case), person, time)
+        groups = cases.groups
+        _wide.require_one_row_each(groups, cases.has_persons)
+        row_of_case = np.argsort(groups.of_row)
+        offered = _wide.read_available(frame, available, labels, groups)
+        chosen = None
+        if choice is not None:
+            chosen = match_codes(_columns.get(frame, choice), codes, groups)[row_of_case]
+        in_case, in_alternative = np.nonzero(offered)
+        by_case = Groups("case", groups.labels, in_case)
+        cells = Cells(frame, labels, by_case, in_alternative, row_of_case[in_case], sources)
+        return cls._assemble(cases, cells, offered, chosen, None, weight)
+
+    @classmethod
+    def _assemble(
+        cls,
+        cases: Cases,
+        cells: Cells,
+        available: Bool[np.ndarray, "case alternative"],
+        choice: Int[np.ndarray, " case"] | None,
+        rank: Int[np.ndarray, "case alternative"] | None,
+        weight: Hashable | None,
+    ) -> "ChoiceData":
+        check_available(available, choice, cases.groups.labels, cells.alternatives)
+        units = _cells_by_unit(cells, cases.units, cases.unit_of_case, cases.has_persons)
+        return cls(
+            alternatives=cells.alternatives,
+            units=cases.units,
+            cases=cases.groups.labels,
+            has_persons=cases.has_persons,
+            unit_of_case=frozen(cases.unit_of_case),
+            available=frozen(available),
+            choice=None if choice is None else frozen(choice),
+            rank=None if rank is None else frozen(rank),
+            time=None if cases.time is None else frozen(cases.time),
+            weights=frozen(_units.weights(None if weight is None else cells.get(weight), units)),
+            _cells=cells,
+            _slots=_units.occupied(cases.unit_of_case),
+        )
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units."""
+        return len(self.units)
+
+    @property
+    def n_cases(self) -> int:
+        """The number of cases."""
+        return len(self.cases)
+
+    @property
+    def max_cases(self) -> int:
+        """The most cases that any unit has."""
+        return self._slots.shape[1]
+
+    def pad(
+        self, values: Shaped[np.ndarray, "case *rest"], fill: Any = 0
+    ) -> Shaped[np.ndarray, "unit slot *rest"]:
+        """Group values by unit: each unit's cases first, then `fill`."""
+        values = np.asarray(values)
+        if values.shape[:1] != (self.n_cases,):
+            raise ValueError(
+                f"Expected one entry for each of {self.n_cases} cases, not shape {values.shape}."
+            )
+        return _units.pad(values, self._slots, fill)
+
+    def column(self, name: Hashable) -> Float[np.ndarray, "case alternative"]:
+        """A numeric column, zero where the alternative is unavailable."""
+        values = np.zeros(self.available.shape)
+        values[self.available] = _columns.numbers(self._cells.get(name), self._cells.cases)
+        return values
+
+    def cluster_codes(self, column: Hashable) -> Int[np.ndarray, " unit"]:
+        """Each unit's cluster, numbered from zero in the order of the sorted labels."""
+        units = _cells_by_unit(self._cells, self.units, self.unit_of_case, self.has_persons)
+        return _units.cluster_codes(self._cells.get(column), units)
+
+    def __repr__(self) -> str:
+        parts = [f"{self.n_cases:,} cases"]
+        if self.has_persons:
+            parts.append(f"{self.n_units:,} persons with up to {self.max_cases:,} each")
+        parts.append(f"{len(self.alternatives):,} alternatives [{listing(self.alternatives, 8)}]")
+        if self.rank is not None:
+            parts.append("ranked")
+        if self.choice is None:
+            parts.append("no choices")
+        if (self.weights != 1).any():
+            parts.append("weighted")
+        return f"ChoiceData({', '.join(parts)})"
+
+
+def _cells_by_unit(
+    cells: Cells, units: pd.Index, unit_of_case: Int[np.ndarray, " case"], has_persons: bool
+) -> Groups:
+    return Groups("person" if has_persons else "case", units, unit_of_case[cells.cases.of_row])

@@ -1,0 +1,165 @@
+"""A three-part choice formula as a design array."""
+
+from collections import Counter
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsim.errors import DataError, ModelError
+
+from ._choice_data import ChoiceData
+from ._formulas import Terms, split
+from ._messages import Groups, listing, show
+
+
+class ChoiceDesign:
+    """The regressors of a choice formula, coded as in the data that it was built on.
+
+    Parameters
+    ----------
+    formula
+        Up to three parts, as in ``"cost | income | time"``: terms with one coefficient, terms
+        that describe the case and get one for each alternative but the base, and terms that
+        get one for every alternative.
+    data
+        The data that fix the alternatives, the categories and the state of transforms.
+    constants
+        Whether every alternative but the base has a constant.
+    base
+        The base alternative's label. The default is the first alternative.
+
+    Attributes
+    ----------
+    names
+        The constants, then each part's columns.
+    alternative_specific
+        Whether any column is tied to an alternative.
+    """
+
+    names: tuple[str, ...]
+    alternatives: pd.Index
+    base: Hashable
+    base_index: int
+    alternative_specific: bool
+
+    def __init__(
+        self, formula: str, data: ChoiceData, *, constants: bool = False, base: Hashable = None
+    ):
+        _require_choice_data(data)
+        parts = _three_parts(formula)
+        self.alternatives = data.alternatives
+        labels = self.alternatives.tolist()
+        if base is not None and base not in labels:
+            raise ModelError(
+                f"base={show(base)} is not an alternative. Choose one of {listing(labels, 12)}."
+            )
+        self.base_index = 0 if base is None else labels.index(base)
+        self.base = labels[self.base_index]
+        self._constants = bool(constants)
+        cells = data._cells
+        self._generic, self._of_case, self._specific = (
+            Terms(part, cells, cells.cases, intercept=False) for part in parts
+        )
+
+        others = [label for label in labels if label != self.base]
+        self.names = (
+            *(f"const[{label}]" for label in others if constants),
+            *self._generic.names,
+            *(f"{name}[{label}]" for name in self._of_case.names for label in others),
+            *(f"{name}[{label}]" for name in self._specific.names for label in labels),
+        )
+        self.alternative_specific = len(self.names) > len(self._generic.names)
+        repeated = [name for name, count in Counter(self.names).items() if count > 1]
+        if repeated:
+            raise ModelError(
+                f"The formula {formula!r} gives two coefficients the name {listing(repeated)}. "
+                "Put each term in one part only."
+            )
+        # Bad values are reported here, where the formula first meets the data.
+        for terms in (self._generic, self._of_case, self._specific):
+            for name, values in zip(terms.names, terms.columns(cells, cells.cases), strict=True):
+                if terms is self._of_case:
+                    _require_constant(name, values, cells.cases)
+
+    def matrix(self, data: ChoiceData) -> Float[np.ndarray, "case alternative column"]:
+        """The regressors for the alternatives of `data`, zero where one is unavailable."""
+        _require_choice_data(data)
+        cells = data._cells
+        n_cases, n_alternatives = data.available.shape
+        matrix = np.zeros((n_cases * n_alternatives, len(self.names)))
+        rows = np.flatnonzero(data.available)
+        n_known = len(self.alternatives)
+        start = (n_known - 1) * self._constants
+        where = slice(None) if len(rows) == len(matrix) else rows
+        for values in self._generic.columns(cells, cells.cases):
+            matrix[where, start] = values
+            start += 1
+
+        if self.alternative_specific:
+            position = self._positions(data)[cells.alternative]
+            other = position != self.base_index
+            other_rows = rows[other]
+            offset = (position - (position > self.base_index))[other]
+            if self._constants:
+                matrix[other_rows, offset] = 1.0
+            columns = self._of_case.columns(cells, cells.cases)
+            for name, values in zip(self._of_case.names, columns, strict=True):
+                _require_constant(name, values, cells.cases)
+                matrix[other_rows, start + offset] = values[other]
+                start += n_known - 1
+            for values in self._specific.columns(cells, cells.cases):
+                matrix[rows, start + position] = values
+                start += n_known
+        return matrix.reshape(n_cases, n_alternatives, len(self.names))
+
+    def _positions(self, data: ChoiceData) -> Int[np.ndarray, " alternative"]:
+        position = self.alternatives.get_indexer(data.alternatives)
+        if (position < 0).any():
+            raise DataError(
+                f"The model has coefficients for the alternatives {listing(self.alternatives, 12)}"
+                f", and none for {listing(data.alternatives[position < 0])}. Use the same labels "
+                "as in the fit. A new alternative needs a model with no constants and a formula "
+                "of one part."
+            )
+        return position
+
+    def __repr__(self) -> str:
+        return f"ChoiceDesign({listing(self.names, 12)})"
+
+
+def _require_choice_data(data: object) -> None:
+    if not isinstance(data, ChoiceData):
+        raise DataError(
+            f"A choice model needs ChoiceData, not {type(data).__name__}. "
+            "Build it with ChoiceData.from_long or ChoiceData.from_wide."
+        )
+
+
+def _three_parts(formula: str) -> list[str]:
+    sides = split(formula, "~")
+    if len(sides) > 2 or (len(sides) == 2 and sides[0]):
+        raise ModelError(
+            "A choice formula has no left side, because the data say what was chosen. "
+            f"Write {sides[-1]!r}."
+        )
+    parts = split(sides[-1], "|")
+    if len(parts) > 3:
+        raise ModelError(
+            f"A choice formula has at most three parts, as in 'cost | income | time', but "
+            f"{formula!r} has {len(parts)}. Join the terms of one part with +."
+        )
+    return parts + [""] * (3 - len(parts))
+
+
+def _require_constant(name: str, values: Float[np.ndarray, " cell"], cases: Groups) -> None:
+    same_case = cases.of_row[1:] == cases.of_row[:-1]
+    # A transform may round equal inputs differently.
+    varies = same_case & (np.abs(np.diff(values)) > 1e-12 * np.abs(values).max())
+    if varies.any():
+        raise DataError(
+            f"The second part of a formula describes the case, but {show(name)} differs between "
+            f"alternatives in {cases.where(np.append(varies, False))}. Move it to the first part "
+            "for one coefficient, or to the third for one for each alternative."
+        )

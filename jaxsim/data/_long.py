@@ -1,0 +1,110 @@
+"""Read a frame with one row for each alternative of each case."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxsim.errors import DataError
+
+from . import _columns, _units
+from ._cases import check_ranks, match_codes
+from ._messages import Groups, listing, show, some
+
+
+def row_grid(
+    cases: Groups, alternative: Int[np.ndarray, " row"], alternatives: pd.Index, has_persons: bool
+) -> Int[np.ndarray, "case alternative"]:
+    """The frame's row for each case and alternative, or -1 where there is none."""
+    shape = len(cases.labels), len(alternatives)
+    if shape[0] * shape[1] > max(10**8, 100 * len(alternative)):
+        raise DataError(
+            f"Column {show(alternatives.name)} has {shape[1]:,} different alternatives, but a case "
+            f"has only {len(alternative) / shape[0]:.1f} on average. Number the alternatives "
+            "within each case, with frame.groupby(case).cumcount()."
+        )
+    rows = np.arange(len(alternative))
+    grid = np.full(shape, -1)
+    grid[cases.of_row, alternative] = rows
+    repeated = grid[cases.of_row, alternative] != rows
+    if repeated.any():
+        hint = "" if has_persons else " If case labels start again for each person, pass person=."
+        raise DataError(
+            f"A case needs at most one row for each alternative, but column "
+            f"{show(alternatives.name)} repeats "
+            f"{listing(alternatives[np.unique(alternative[repeated])])} in "
+            f"{cases.where(repeated)}. Drop duplicate rows, and check that case= names one "
+            f"occasion of choice.{hint}"
+        )
+    return grid
+
+
+def read_choice(
+    values: pd.Series, cases: Groups, alternative: Int[np.ndarray, " row"], alternatives: pd.Index
+) -> Int[np.ndarray, " case"]:
+    """Each case's chosen alternative, from a flag on its row or its label on every row."""
+    codes, distinct = pd.factorize(values)
+    _columns.require_present(values, codes < 0, cases)
+    n_cases = len(cases.labels)
+    shared = np.zeros(n_cases, dtype=codes.dtype)
+    shared[cases.of_row] = codes
+    varies = np.zeros(n_cases, dtype=bool)
+    varies[cases.of_row[shared[cases.of_row] != codes]] = True
+    known = set(alternatives)
+    all_labels = values.dtype.kind != "b" and all(entry in known for entry in distinct)
+    all_flags = (_columns.truth(pd.Series(distinct)) >= 0).all()
+    # Labels may be 0 and 1 as well. A label is the same on all of a case's rows; a flag is not.
+    if all_flags:
+        is_label = all_labels and not varies.any() and len(values) > n_cases
+    else:
+        is_label = all_labels or varies.mean() < 0.5
+    if is_label:
+        matched = match_codes(values, alternatives, cases)
+        return _units.one_each(matched, cases, values.name, "chosen alternative")
+
+    chosen = _columns.flags(values, cases)
+    counts = np.bincount(cases.of_row[chosen], minlength=n_cases)
+    rule = f"Each case needs exactly one chosen alternative, but column {show(values.name)} marks"
+    if (counts == 0).any():
+        raise DataError(
+            f"{rule} none in {some('case', cases.labels, counts == 0)}. Check whether a filter "
+            "removed their chosen rows. Restore those rows, or drop these cases whole."
+        )
+    if (counts > 1).any():
+        raise DataError(
+            f"{rule} several in {some('case', cases.labels, counts > 1)}. Correct them or drop "
+            "these cases whole, and check that case= names one occasion of choice."
+        )
+    choice = np.zeros(n_cases, dtype=np.int64)
+    choice[cases.of_row[chosen]] = alternative[chosen]
+    return choice
+
+
+def read_rank(
+    values: pd.Series,
+    cases: Groups,
+    grid: Int[np.ndarray, "case alternative"],
+    available: Bool[np.ndarray, "case alternative"],
+) -> Int[np.ndarray, "case alternative"]:
+    """Ranks from 1 for the best, with 0 for an unranked alternative."""
+    rank = np.where(grid >= 0, _columns.numbers(values, cases, missing=0.0)[grid], 0.0)
+    check_ranks(rank, available, cases.labels, values.name)
+    return rank.astype(np.int64)
+
+
+def best_of(
+    rank: Int[np.ndarray, "case alternative"],
+    choice: Int[np.ndarray, " case"] | None,
+    cases: pd.Index,
+    name: Hashable,
+) -> Int[np.ndarray, " case"]:
+    """The alternative ranked first, which must be the chosen one if both are given."""
+    best = np.argmax(rank == 1, axis=1)
+    if choice is not None and (choice != best).any():
+        raise DataError(
+            f"The chosen alternative does not have rank 1 in column {show(name)} in "
+            f"{some('case', cases, choice != best)}. Rank 1 is the best: correct the ranks, or "
+            "pass only one of choice= and rank=."
+        )
+    return best

@@ -1,0 +1,160 @@
+"""Units followed over time, checked once and padded to one length."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxsim.errors import DataError
+
+from . import _columns, _units
+from ._columns import frozen
+from ._messages import Groups, listing, show
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The frame's rows, sorted by unit and time."""
+
+    frame: pd.DataFrame
+    order: Int[np.ndarray, " row"]
+    units: Groups
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Everything that `get` knows."""
+        return list(self.frame.columns)
+
+    def get(self, name: Hashable) -> pd.Series:
+        """A column in sorted order."""
+        column = _columns.get(self.frame, name)
+        return pd.Series(column.array.take(self.order), name=name, dtype=column.dtype, copy=False)
+
+
+class PanelData:
+    """Units followed over time. Each unit's rows come first, in time order, then zero padding.
+
+    Parameters
+    ----------
+    frame
+        A pandas or Polars frame, or a dict of columns, with one row for each unit and period.
+        It is copied.
+    unit
+        The column that labels the units.
+    time
+        The column that orders a unit's rows. Without it they keep the frame's order.
+    weight
+        A column that is constant within each unit.
+
+    Attributes
+    ----------
+    units
+        The sorted labels.
+    periods
+        The sorted distinct times, or 1, 2, ... without a time column.
+    observed
+        Whether each slot holds a row.
+    time
+        Each row's time, so that gaps count. For times that are not numbers, `period`.
+    period
+        Each row's position in `periods`.
+    weights
+        One for each unit, never rescaled.
+    row_index
+        The frame's index, which labels the result of `unpad`.
+    """
+
+    units: pd.Index
+    periods: pd.Index
+    observed: Bool[np.ndarray, "unit slot"]
+    time: Float[np.ndarray, "unit slot"]
+    period: Int[np.ndarray, "unit slot"]
+    weights: Float[np.ndarray, " unit"]
+    row_index: pd.Index
+
+    def __init__(
+        self, frame: Any, *, unit: Hashable, time: Hashable = None, weight: Hashable = None
+    ):
+        frame = _columns.own_frame(frame)
+        unit_of_row, self.units = _columns.labels(_columns.get(frame, unit), Groups.rows(frame))
+        self.observed = frozen(_units.occupied(unit_of_row))
+        if time is None:
+            order = np.argsort(unit_of_row, kind="stable")
+            period = np.nonzero(self.observed)[1]
+            self.periods = pd.RangeIndex(1, self.max_periods + 1)
+            clock = self.periods.to_numpy(dtype=np.float64)
+        else:
+            unsorted = Groups("unit", self.units, unit_of_row)
+            period, self.periods, clock = _columns.times(_columns.get(frame, time), unsorted)
+            order = np.argsort(unit_of_row * len(self.periods) + period, kind="stable")
+            period = period[order]
+        units = Groups("unit", self.units, unit_of_row[order])
+        repeated = np.append((np.diff(units.of_row) == 0) & (np.diff(period) == 0), False)
+        if repeated.any():
+            raise DataError(
+                f"A unit needs at most one row for each time, but column {show(time)} repeats "
+                f"{listing(self.periods[np.unique(period[repeated])])} in {units.where(repeated)}. "
+                "Drop duplicate rows, and check that unit= and time= identify a row together."
+            )
+        self._rows = Rows(frame, order, units)
+        self.row_index = frame.index
+        self.period = frozen(_units.pad(period, self.observed))
+        self.time = frozen(_units.pad(clock[period], self.observed))
+        given = None if weight is None else self._rows.get(weight)
+        self.weights = frozen(_units.weights(given, units))
+
+    @property
+    def n_units(self) -> int:
+        """The number of units."""
+        return len(self.units)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in the frame."""
+        return len(self.row_index)
+
+    @property
+    def max_periods(self) -> int:
+        """The most rows that any unit has."""
+        return self.observed.shape[1]
+
+    def unpad(
+        self, values: Shaped[np.ndarray, "unit slot *rest"]
+    ) -> Shaped[np.ndarray, "row *rest"]:
+        """Padded values as rows, in the frame's own order."""
+        values = np.asarray(values)
+        if values.shape[:2] != self.observed.shape:
+            raise ValueError(
+                f"Expected a shape that starts with {self.observed.shape}, not {values.shape}."
+            )
+        rows = np.empty((self.n_rows, *values.shape[2:]), dtype=values.dtype)
+        rows[self._rows.order] = values[self.observed]
+        return rows
+
+    def columns(self) -> dict[str, Shaped[np.ndarray, "unit slot"]]:
+        """Every numeric or boolean column, padded, and "observed". Missing values are NaN."""
+        padded = {
+            str(name): _units.pad(_columns.as_native(self._rows.get(name)), self.observed)
+            for name, values in self._rows.frame.items()
+            if _columns.is_numeric(values)
+        }
+        if "observed" in padded:
+            raise DataError(
+                "The name 'observed' is kept for the flag that tells rows from padding. "
+                "Rename the frame's column 'observed'."
+            )
+        return padded | {"observed": self.observed}
+
+    def cluster_codes(self, column: Hashable) -> Int[np.ndarray, " unit"]:
+        """Each unit's cluster, numbered from zero in the order of the sorted labels."""
+        return _units.cluster_codes(self._rows.get(column), self._rows.units)
+
+    def __repr__(self) -> str:
+        parts = [f"{self.n_rows:,} rows", f"{self.n_units:,} units"]
+        parts.append(f"{'' if self.observed.all() else 'up to '}{self.max_periods:,} periods each")
+        if (self.weights != 1).any():
+            parts.append("weighted")
+        return f"PanelData({', '.join(parts)})"

@@ -1,0 +1,86 @@
+"""A formula with an outcome as padded arrays."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsim.errors import DataError, ModelError
+
+from . import _columns, _units
+from ._formulas import Terms, split
+from ._messages import listing
+from ._panel_data import PanelData, Rows
+
+
+class PanelDesign:
+    """The outcome and regressors of ``"y ~ x1 + x2"``, coded as in the data it was built on.
+
+    Attributes
+    ----------
+    names
+        The regressors, with `Intercept` first unless the formula removes it.
+    outcome_name
+        The left side: a column of numbers, booleans or yes/no, or an expression.
+    """
+
+    names: tuple[str, ...]
+    outcome_name: str
+
+    def __init__(self, formula: str, data: PanelData):
+        rows = _rows_of(data)
+        sides = split(formula, "~")
+        if len(sides) != 2 or not all(sides) or len(split(formula, "|")) > 1:
+            raise ModelError(
+                f"A panel formula has an outcome and one sum of terms, as in 'y ~ x1 + x2', but "
+                f"got {formula!r}. For an intercept alone, write 'y ~ 1'."
+            )
+        left, right = sides
+        self._outcome = None
+        self.outcome_name = left.strip("`")
+        if self.outcome_name not in rows.names:
+            self._outcome = Terms(left, rows, rows.units, intercept=False)
+            if len(self._outcome.names) != 1:
+                raise ModelError(
+                    f"The outcome must be one column, but {left!r} gives "
+                    f"{len(self._outcome.names)}. Put arithmetic inside I()."
+                )
+            self.outcome_name = self._outcome.names[0]
+        self._terms = Terms(right, rows, rows.units, intercept=True)
+        self.names = self._terms.names
+        # Bad values are reported here, where the formula first meets the data.
+        self.outcome(data)
+        for _ in self._terms.columns(rows, rows.units):
+            pass
+
+    def outcome(self, data: PanelData) -> Float[np.ndarray, "unit slot"]:
+        """The outcome, zero in the padding."""
+        rows = _rows_of(data)
+        if self._outcome is not None:
+            (values,) = self._outcome.columns(rows, rows.units)
+        else:
+            column = rows.get(self.outcome_name)
+            if not _columns.is_numeric(column) and (_columns.truth(column) != -2).all():
+                values = _columns.flags(column, rows.units).astype(np.float64)
+            else:
+                values = _columns.numbers(column, rows.units)
+        return _units.pad(values, data.observed)
+
+    def matrix(self, data: PanelData) -> Float[np.ndarray, "unit slot column"]:
+        """The regressors, zero in the padding. The data need no outcome."""
+        rows = _rows_of(data)
+        matrix = np.zeros((data.observed.size, len(self.names)))
+        where = np.flatnonzero(data.observed)
+        for position, values in enumerate(self._terms.columns(rows, rows.units)):
+            matrix[where, position] = values
+        return matrix.reshape(*data.observed.shape, len(self.names))
+
+    def __repr__(self) -> str:
+        return f"PanelDesign({self.outcome_name!r} on {listing(self.names, 12)})"
+
+
+def _rows_of(data: object) -> Rows:
+    if not isinstance(data, PanelData):
+        raise DataError(
+            f"A panel model needs PanelData, not {type(data).__name__}. "
+            "Build it with PanelData(frame, unit=..., time=...)."
+        )
+    return data._rows
