@@ -147,7 +147,7 @@ def check_available(
                 f"unavailable, or has no row, in {some('case', cases, bad)}. "
                 "Correct its availability, or drop these cases whole."
             )
-    empty = ~available.any(axis=1)
+    empty = np.count_nonzero(available, axis=1) == 0
     if empty.any():
         raise DataError(
             f"No alternative is available in {some('case', cases, empty)}. "

@@ -99,7 +99,7 @@ def labels(values: pd.Series, groups: Groups) -> tuple[Int[np.ndarray, " row"], 
     if kind in ("mixed", "mixed-integer") and len({type(label) for label in distinct}) > 1:
         raise _mixed_types(values)
     if kind == "string":
-        stripped = distinct.str.strip()
+        stripped = distinct.astype(str).str.strip()
         require_present(values, np.asarray(stripped == "")[codes], groups)
         if stripped.has_duplicates:
             twins = distinct[stripped == stripped[stripped.duplicated()][0]]

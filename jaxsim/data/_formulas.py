@@ -131,9 +131,10 @@ class Terms:
                 return spec.get_model_matrix(inputs, context={}, na_action="ignore", output="numpy")
             except DataMismatchWarning as warning:
                 found = re.search(r"\{.*\}", str(warning))
+                entries = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[0] if found else str(warning))
                 raise DataError(
-                    f"A term of {self._text!r} meets categories that it has no coefficient for: "
-                    f"{found[0] if found else warning}. Recode them, or drop their rows."
+                    f"A term of {self._text!r} meets categories that are new or undefined: "
+                    f"{entries}. Recode them, or drop their rows."
                 ) from None
             except (FormulaicError, TypeError, ValueError) as error:
                 raise ModelError(f"Cannot evaluate {self._text!r}: {error}") from error
@@ -171,7 +172,7 @@ def _parse(text: str, as_written: str) -> Any:
     try:
         if as_written.endswith(tuple("+-*/:^")):
             raise SyntaxError("it ends with an operator.")
-        formula = Formula(text)
+        formula = Formula.from_spec(text)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ModelError(
@@ -223,9 +224,11 @@ def _names_in(expression: str, known: list[Hashable]) -> Iterator[tuple[str, boo
         elif isinstance(node, ast.Name) and node.id not in local:
             if node.id in known and node not in functions:
                 yield node.id, node in labelled
-            elif node.id not in TRANSFORMS and not hasattr(builtins, node.id):
-                if node not in functions:
-                    raise unknown_column(node.id, known)
+            elif node.id in TRANSFORMS or node.id in ("bool", "float", "int", "str"):
+                continue
+            elif node not in functions:
+                raise unknown_column(node.id, known)
+            elif not hasattr(builtins, node.id):
                 raise ModelError(
                     f"The formula calls {node.id}(), which it does not know. Use a NumPy function, "
                     "such as np.log(), or compute the column in the frame."

@@ -20,8 +20,9 @@ def read_alternatives(given: Any) -> tuple[pd.Index, pd.Index]:
             "alternatives= takes a list of labels, or a dict from each label to its code in the "
             f"choice column, but got {given!r}."
         )
-    is_categorical = isinstance(getattr(given, "dtype", None), pd.CategoricalDtype)
-    series = pd.Series(given if is_categorical else entries, name="alternative")
+    series = pd.Series(entries, name="alternative")
+    if isinstance(dtype := getattr(given, "dtype", None), pd.CategoricalDtype):
+        series = series.astype(dtype)
     _, labels = _columns.labels(series, Groups.rows(series.to_frame()))
     codes = pd.Index([given[label] for label in labels]) if isinstance(given, Mapping) else labels
     for listed in (pd.Index(entries), codes):
