@@ -36,7 +36,7 @@ def own_frame(frame: Any) -> pd.DataFrame:
     elif isinstance(frame, Mapping) or hasattr(frame, "columns"):
         if not isinstance(frame, Mapping):
             names = getattr(frame, "column_names", frame.columns)
-            frame = {name: np.asarray(frame[name]) for name in names}
+            frame = {name: _foreign_column(frame[name]) for name in names}
         try:
             table = pd.DataFrame(dict(frame), copy=True)
         except ValueError as error:
@@ -59,6 +59,14 @@ def own_frame(frame: Any) -> pd.DataFrame:
             levels = pd.Series(table.index.get_level_values(position), table.index, name=level)
             table = pd.concat([table, levels], axis=1)
     return table
+
+
+def _foreign_column(column: Any) -> np.ndarray | pd.Categorical:
+    # A Polars Enum carries an order, as a pandas categorical does.
+    dtype: Any = getattr(column, "dtype", None)
+    if type(dtype).__name__ == "Enum":
+        return pd.Categorical(np.asarray(column), categories=list(dtype.categories))
+    return np.asarray(column)
 
 
 def get(frame: pd.DataFrame, name: Any) -> pd.Series:

@@ -167,3 +167,12 @@ def test_clusters_hold_whole_units(trips, read):
     assert_array_equal(read(trips).cluster_codes("who"), [0, 1])
     with pytest.raises(DataError, match=r"one cluster.*person 'ann'"):
         read(trips).cluster_codes("trip")
+
+
+def test_a_polars_enum_keeps_its_order(trips, read):
+    polars = pytest.importorskip("polars")
+    order = ["train", "car", "bus"]
+    frame = polars.DataFrame(trips.to_dict("list"), schema_overrides={"mode": polars.Enum(order)})
+    data = read(frame)
+    assert list(data.alternatives) == order
+    assert_array_equal(data.column("cost")[:, ::-1], COST)
