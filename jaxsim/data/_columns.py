@@ -61,7 +61,7 @@ def own_frame(frame: Any) -> pd.DataFrame:
     return table
 
 
-def _foreign_column(column: Any) -> np.ndarray | pd.Categorical:
+def _foreign_column(column: Any) -> Any:
     # A Polars Enum carries an order, as a pandas categorical does.
     dtype: Any = getattr(column, "dtype", None)
     if type(dtype).__name__ == "Enum":
