@@ -1,0 +1,87 @@
+"""Covariance formulas for maximum likelihood. None has a small-sample factor.
+
+``information`` is minus the weighted sum of the units' Hessians. ``scores`` holds each unit's
+unweighted gradient. NumPy arrays in give a NumPy array out.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+Square = Float[Array | np.ndarray, "param param"]
+Scores = Float[Array | np.ndarray, "unit param"]
+Weights = Float[Array | np.ndarray, " unit"]
+
+KINDS = ("robust", "hessian", "opg")
+
+
+def _namespace(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def hessian_cov(information: Square) -> Square:
+    """The inverse of the information."""
+    xp = _namespace(information)
+    # Inverting with a unit diagonal keeps the digits of parameters on very different scales.
+    size = xp.sqrt(xp.abs(xp.diagonal(information)))
+    scale = size[:, None] * size[None, :]
+    inverse = xp.linalg.inv(information / scale) / scale
+    return (inverse + inverse.T) / 2
+
+
+def opg_cov(scores: Scores, weights: Weights) -> Square:
+    r"""The inverse of :math:`\sum_i w_i s_i s_i'`."""
+    return hessian_cov(scores.T @ (weights[:, None] * scores))
+
+
+def sandwich_cov(information: Square, scores: Scores, weights: Weights) -> Square:
+    r""":math:`A^{-1} (\sum_i w_i^2 s_i s_i') A^{-1}`, with :math:`A` the information."""
+    influence = (weights[:, None] * scores) @ hessian_cov(information)
+    return influence.T @ influence
+
+
+def clustered_cov(
+    information: Square,
+    scores: Scores,
+    weights: Weights,
+    cluster: Int[Array | np.ndarray, " unit"],
+) -> Square:
+    """The sandwich, with weighted scores first summed over the units that share a label."""
+    xp = _namespace(information, scores, weights, cluster)
+    weighted = weights[:, None] * scores
+    if xp is np:
+        totals = np.zeros_like(weighted)
+        np.add.at(totals, np.unique(cluster, return_inverse=True)[1], weighted)
+    else:
+        codes = jnp.searchsorted(jnp.sort(cluster), cluster)
+        totals = jax.ops.segment_sum(weighted, codes, num_segments=len(weights))
+    return sandwich_cov(information, totals, xp.ones_like(weights))
+
+
+def covariance(
+    kind: str,
+    information: Square,
+    scores: Scores,
+    weights: Weights,
+    cluster: Any,
+    held: Bool[Array | np.ndarray, " param"],
+) -> Square:
+    """The covariance of the given kind, with the ``held`` parameters taken as known."""
+    if kind not in KINDS:
+        raise ValueError(f"cov must be 'robust', 'hessian' or 'opg', not {kind!r}.")
+    if cluster is not None and kind != "robust":
+        raise ValueError(f"cluster needs cov='robust': cov={kind!r} takes units as independent.")
+    xp = _namespace(information, scores, weights)
+    scores = xp.where(held, 0, scores)
+    if kind == "opg":
+        information = scores.T @ (weights[:, None] * scores)
+    either = held[:, None] | held[None, :]
+    information = xp.where(either, xp.eye(len(held), dtype=information.dtype), information)
+    if kind != "robust":
+        return xp.where(either, 0, hessian_cov(information))
+    if cluster is None:
+        return sandwich_cov(information, scores, weights)
+    return clustered_cov(information, scores, weights, cluster)

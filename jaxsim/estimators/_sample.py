@@ -1,0 +1,137 @@
+"""Running a function of one unit over a sample, in blocks that fit the cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxsim.draws import Stream
+from jaxsim.simulators import DrawBlocks
+
+Blocks = Int[Array, "block slot"]
+"""Unit numbers, a block to a row. A negative number marks an empty slot."""
+
+
+def block_shape(function: Any, data: PyTree, n_draws: int) -> tuple[int, int]:
+    """How many units, and how many of their draws, to compute at once.
+
+    A function that can take its draws in blocks says so with ``width(data)``: about how many
+    numbers it holds for each draw.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    leaves = jax.tree.leaves(data)
+    if hasattr(function, "width"):
+        n_draws = min(128 if on_cpu else 512, 1 << (n_draws - 1).bit_length())
+        width = function.width(data)
+    else:
+        width = 16 + 4 * sum(leaf.size // len(leaf) for leaf in leaves)
+    room = 2**17 if on_cpu else 2**26
+    return max(1, min(room // (width * n_draws), len(leaves[0]))), n_draws
+
+
+def _autodiff(function: Callable, params: PyTree, unit: PyTree, uniforms: Array) -> tuple:
+    estimated, rest = eqx.partition(params, eqx.is_inexact_array)
+    flat, unravel = ravel_pytree(estimated)
+
+    def value(x: Array) -> Array:
+        out = function(eqx.combine(unravel(x), rest), unit, uniforms)
+        if jnp.shape(out) != ():
+            raise ValueError(
+                f"log_likelihood must return one number for a unit, not shape {jnp.shape(out)}. "
+                "Average over the draws and sum over the unit's observations inside it."
+            )
+        return out
+
+    def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        out, score = jax.value_and_grad(value)(x)
+        return score, (out, score)
+
+    hessian, (out, score) = jax.jacfwd(gradient, has_aux=True)(flat)
+    return out, score, hessian
+
+
+class Sample(eqx.Module):
+    """The data, uniforms and weights of all units."""
+
+    data: PyTree
+    uniforms: Float[Array, "unit draw dim"] | Stream
+    weights: Float[Array, " unit"]
+
+    def __check_init__(self) -> None:
+        if len(self.uniforms.shape) != 3:
+            raise ValueError(
+                f"uniforms must have shape (n_units, n_draws, n_dims), not {self.uniforms.shape}."
+            )
+        n_units = self.uniforms.shape[0]
+        for path, leaf in jax.tree.leaves_with_path(self.data):
+            if jnp.shape(leaf)[:1] != (n_units,):
+                raise ValueError(
+                    f"Each array in data must lead with the unit axis, of length {n_units} as in "
+                    f"uniforms, but data{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}."
+                )
+        if self.weights.shape != (n_units,):
+            raise ValueError(f"weights must have shape ({n_units},), not {self.weights.shape}.")
+
+    def _unit(self, number: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[number], self.data)
+
+    def _uniforms(self, number: Array) -> Array:
+        if isinstance(self.uniforms, Stream):
+            return self.uniforms.block(number, 0, self.uniforms.n_draws)
+        return self.uniforms[number]
+
+    def _draw_blocks(self, number: Array, size: int, n_draws: Any) -> DrawBlocks:
+        source = self.uniforms
+        if isinstance(source, Stream):
+            seeds = source.seeds(number)
+            return DrawBlocks(lambda first: source.from_seeds(seeds, first, size), size, n_draws)
+        own, last = source[number], source.shape[1] - 1
+        return DrawBlocks(lambda n: own[jnp.minimum(n + jnp.arange(size), last)], size, n_draws)
+
+    def map(self, function: Callable, params: PyTree, blocks: Blocks) -> PyTree:
+        """``function(params, unit, uniforms)`` for each slot of ``blocks``."""
+
+        def one(number: Array) -> PyTree:
+            return function(params, self._unit(number), self._uniforms(number))
+
+        # Reverse mode recomputes a block, where it would otherwise store every one.
+        return jax.lax.map(jax.checkpoint(jax.vmap(one)), jnp.maximum(blocks, 0))  # type: ignore
+
+    def block_weights(self, blocks: Blocks) -> Float[Array, "block slot"]:
+        return jnp.where(blocks >= 0, self.weights[jnp.maximum(blocks, 0)], 0)
+
+    def derivatives(
+        self, log_likelihood: Any, params: PyTree, blocks: Blocks, size: int, n_draws: Any
+    ) -> tuple[Float[Array, "block slot"], Float[Array, "block slot param"], Array]:
+        """Each slot's value and score, and the weighted sum of the Hessians.
+
+        Slots of weight zero give zeros. A function with ``width`` gets the first ``n_draws``
+        draws, ``size`` at a time. Any other gets all its unit's uniforms.
+        """
+        tuned = getattr(log_likelihood, "derivatives", None)
+
+        def one(number: Array) -> tuple[Array, Array, Array]:
+            unit = self._unit(number)
+            if tuned is None:
+                return _autodiff(log_likelihood, params, unit, self._uniforms(number))
+            if hasattr(log_likelihood, "width"):
+                return tuned(params, unit, self._draw_blocks(number, size, n_draws))
+            return tuned(params, unit, self._uniforms(number))
+
+        def add(total: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            numbers, weights = block
+            values, scores, hessians = jax.vmap(one)(numbers)
+            counts = weights != 0
+            weighted = jnp.where(counts[:, None, None], weights[:, None, None] * hessians, 0)
+            kept = jnp.where(counts, values, 0), jnp.where(counts[:, None], scores, 0)
+            return total + weighted.sum(axis=0).astype(total.dtype), kept
+
+        n_params = sum(leaf.size for leaf in jax.tree.leaves(params) if eqx.is_inexact_array(leaf))
+        zeros = jnp.zeros((n_params, n_params), self.weights.dtype)
+        inputs = jnp.maximum(blocks, 0), self.block_weights(blocks)
+        hessian, (values, scores) = jax.lax.scan(add, zeros, inputs)
+        return values, scores, hessian

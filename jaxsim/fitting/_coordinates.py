@@ -1,0 +1,158 @@
+"""The coordinates in which a fit searches, set from ``start``, ``fixed`` and ``bounds``."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim.errors import ModelError
+from jaxsim.fitting._objective import Terms
+from jaxsim.models import Problem, UnitLikelihood
+
+Vector = Float[np.ndarray, " param"]
+
+
+@eqx.filter_jit
+def _report(function: UnitLikelihood, stored: Array) -> tuple[Array, Array]:
+    return function.report(stored), jax.jacfwd(function.report)(stored)
+
+
+@eqx.filter_jit
+def _store(function: UnitLikelihood, reported: Array) -> Array:
+    return function.store(reported)
+
+
+@eqx.filter_jit
+def _store_derivatives(function: UnitLikelihood, x: Array, gradient: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(function.store)(x), jax.hessian(lambda x: gradient @ function.store(x))(x)
+
+
+class Coordinates:
+    """The stored parameters, unless the user holds a coupled one: then the reported ones.
+
+    A Cholesky factor reaches a singular covariance smoothly, but only the reported values can
+    have one correlation fixed.
+    """
+
+    def __init__(self, problem: Problem, start: Any, fixed: Any, bounds: Any) -> None:
+        self._function = problem.log_likelihood
+        self._like = jax.tree.map(np.asarray, problem.start)
+        self.parameters = self._function.parameters
+        self.names = [parameter.name for parameter in self.parameters]
+        if not self.names:
+            raise ModelError("The model has no parameters. Put a term in its formula.")
+        self.coupled = np.array([p.coupled is not None for p in self.parameters])
+        starts, held = self._values(start, "start"), self._values(fixed, "fixed")
+        limits = dict(self._bounds(bounds))
+        self.is_reported = any(self.coupled[k] for k in (*held, *limits))
+
+        natural = np.array([p.coupled or (p.lower, p.upper) for p in self.parameters], dtype=float)
+        for k, (low, high) in limits.items():
+            natural[k] = max(low, natural[k, 0]), min(high, natural[k, 1])
+            if not natural[k, 0] <= natural[k, 1]:
+                raise ModelError(f"The bounds ({low}, {high}) leave {self.names[k]} no value.")
+        for option, given in (("start", starts), ("fixed", held)):
+            for k, value in given.items():
+                if not natural[k, 0] <= value <= natural[k, 1]:
+                    raise ModelError(
+                        f"{option} sets {self.names[k]} to {value}, but it must lie between "
+                        f"{natural[k, 0]} and {natural[k, 1]}."
+                    )
+        for k, value in held.items():
+            natural[k] = value
+        stored = np.array([(p.lower, p.upper) for p in self.parameters], dtype=float)
+        as_stored = self.coupled[:, None] & (not self.is_reported)
+        self.lower, self.upper = np.where(as_stored, stored, natural).T
+        self.fixed = self.lower >= self.upper
+        self.start = self._start(starts | held)
+
+    def _start(self, given: dict[int, float]) -> Vector:
+        x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self._like)])
+        convert = self.is_reported or any(self.coupled[k] for k in given)
+        if convert:
+            x = np.array(_report(self._function, x)[0])
+        x[list(given)] = list(given.values())
+        if convert and not self.is_reported:
+            x = np.array(_store(self._function, x))
+        x = np.clip(x, self.lower, self.upper)
+        if convert and not np.isfinite(self.stored(x)).all():
+            named = ", ".join(self.names[k] for k in given if self.coupled[k])
+            raise ModelError(
+                f"The values given for {named} do not form a positive definite matrix with the "
+                "others. Change them, or give start values for the others too."
+            )
+        return x
+
+    def _positions(self, name: Any, option: str) -> list[int]:
+        """A name stands for one parameter, or for a user's whole array."""
+        if name in self.names:
+            return [self.names.index(name)]
+        found = [k for k, known in enumerate(self.names) if known.startswith(f"{name}[")]
+        if found:
+            return found
+        near = difflib.get_close_matches(str(name), self.names, n=3) or self.names
+        raise ModelError(f"{option} names {name!r}, which is no parameter. Try {', '.join(near)}.")
+
+    def _spread(self, name: Any, value: Any, option: str) -> Iterator[tuple[int, float]]:
+        positions = self._positions(name, option)
+        try:
+            values = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), len(positions))
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        if np.isnan(values).any() or (option != "bounds" and np.isinf(values).any()):
+            raise ModelError(
+                f"{option}[{name!r}] must be {len(positions)} finite number(s), not {value!r}."
+            )
+        return zip(positions, values.tolist(), strict=True)
+
+    def _values(self, given: Any, option: str) -> dict[int, float]:
+        pairs = _items(given, option)
+        return {k: v for name, value in pairs for k, v in self._spread(name, value, option)}
+
+    def _bounds(self, given: Any) -> Iterator[tuple[int, tuple[float, float]]]:
+        for name, pair in _items(given, "bounds"):
+            if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+                raise ModelError(
+                    f"bounds[{name!r}] must be (lower, upper), with None for no bound."
+                )
+            lows = self._spread(name, -np.inf if pair[0] is None else pair[0], "bounds")
+            highs = self._spread(name, np.inf if pair[1] is None else pair[1], "bounds")
+            yield from ((k, (low, high)) for (k, low), (_, high) in zip(lows, highs, strict=True))
+
+    def stored(self, x: Vector) -> Vector:
+        return np.asarray(_store(self._function, x)) if self.is_reported else x
+
+    def params(self, x: Vector) -> PyTree:
+        """The stored parameters, shaped like the problem's start."""
+        leaves, structure = jax.tree.flatten(self._like)
+        pieces = np.split(self.stored(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
+        return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
+
+    def pull_back(self, x: Vector, terms: Terms, weights: np.ndarray) -> Terms:
+        """Derivatives in the stored parameters, as derivatives in these coordinates."""
+        if not self.is_reported:
+            return terms
+        parts = _store_derivatives(self._function, x, weights @ terms.scores)
+        jacobian, curvature = map(np.asarray, parts)
+        hessian = jacobian.T @ terms.hessian @ jacobian + curvature
+        return Terms(terms.values, terms.scores @ jacobian, hessian)
+
+    def reported(self, x: Vector) -> tuple[Vector, Float[np.ndarray, "param param"]]:
+        """The reported values, and their Jacobian in these coordinates."""
+        if self.is_reported or not self.coupled.any():
+            return x, np.eye(len(x))
+        values, jacobian = _report(self._function, x)
+        return np.asarray(values), np.asarray(jacobian)
+
+
+def _items(given: Any, option: str) -> list[tuple[Any, Any]]:
+    if given is None:
+        return []
+    if not isinstance(given, Mapping | pd.Series):
+        raise ModelError(f"{option} must be a dict by parameter name, not {type(given).__name__}.")
+    return list(given.items())

@@ -1,0 +1,111 @@
+"""Saying in words how a fit ended."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsim.errors import Status
+from jaxsim.estimators import covariance
+from jaxsim.fitting._search import Optimum, Search
+from jaxsim.models import Problem, Specification
+
+# Twice the loss in log-likelihood that rejects a zero standard deviation at 5%: half of the
+# statistic's mass is at zero, so this is the 90% point of a chi-squared with one degree.
+_BOUNDARY_STATISTIC = 2.706
+# Near zero the log-likelihood is quadratic in the variance, so a standard deviation's t-ratio
+# is about twice the root of the statistic. Beyond this ratio there is no need to look.
+_CLEAR_OF_ZERO = 4.0
+
+
+def _some(items: Sequence[Any], most: int = 8) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def failure(
+    optimum: Optimum, names: Sequence[str], spec: Specification, problem: Problem, data: Any
+) -> str:
+    """Why the search did not converge, naming the parameters at fault."""
+    status = Status(int(optimum.state.status))
+    at_fault = [name for name, bad in zip(names, optimum.state.at_fault, strict=True) if bad]
+    named = _some(at_fault, 30) or "the parameters"
+    if status == Status.NOT_FINITE:
+        terms = optimum.terms
+        bad = np.flatnonzero(~np.isfinite(terms.values) | ~np.isfinite(terms.scores).all(axis=1))
+        labels = spec.unit_labels(data)
+        where = f" for unit {_some([labels[k] for k in bad])}" if len(bad) else ""
+        return (
+            f"The fit could not begin: the log-likelihood, or its derivatives in {named}, are not "
+            f"finite at the start{where}. Look for missing values, or give another start."
+        )
+    if status == Status.SINGULAR:
+        cause = spec.explain(at_fault, problem.data) or (
+            "The log-likelihood does not change along a combination of them. Look for duplicated "
+            "or collinear regressors, or for outcomes predicted perfectly (separation), and drop "
+            "or fix one of these parameters."
+        )
+        return f"Not identified: {named}. {cause}"
+    if status == Status.UNBOUNDED:
+        return (
+            f"No finite maximum: the log-likelihood keeps rising as {named} run off without limit. "
+            "Some outcomes are predicted perfectly (separation). Drop the term or those cases, or "
+            "give bounds."
+        )
+    how = "ran out of steps" if status == Status.MAX_STEPS else "found no step that improves it"
+    return (
+        f"Not converged: the search {how} while {named} had not settled. They may be barely "
+        "identified, or running off because outcomes are predicted perfectly (separation). Try "
+        "another start, more draws, or fixing them."
+    )
+
+
+def on_boundary(search: Search, optimum: Optimum) -> np.ndarray:
+    """Which parameters rest on a bound, or are spreads that the data cannot tell from zero."""
+    coordinates, state, x = search.coordinates, optimum.state, optimum.x
+    held = np.asarray(state.held)
+    flagged = held & ~coordinates.fixed
+    blank = np.zeros((1, len(x)))
+    inverse = covariance("hessian", state.at.hessian, blank, np.ones(1), None, held)
+    for k, parameter in enumerate(coordinates.parameters):
+        free_spread = parameter.is_spread and not held[k] and coordinates.lower[k] == 0
+        if free_spread and x[k] < _CLEAR_OF_ZERO * np.sqrt(inverse[k, k]):
+            guess = np.clip(
+                x - inverse[k] * x[k] / inverse[k, k], coordinates.lower, coordinates.upper
+            )
+            flagged[k] = _loss_at_zero(search, optimum, guess, k) < _BOUNDARY_STATISTIC / 2
+    return flagged
+
+
+def _loss_at_zero(search: Search, optimum: Optimum, guess: np.ndarray, k: int) -> float:
+    """The fall in log-likelihood with parameter ``k`` at zero and the others refitted."""
+    guess[k] = 0
+    at, _ = search.evaluate(guess, optimum.n_draws)
+    free = ~np.asarray(optimum.state.held) & (np.arange(len(guess)) != k)
+    if not (np.isfinite(at.value) and np.isfinite(at.gradient[free]).all()):
+        return np.inf
+    # One Newton step's gain, with the optimum's Hessian, which is known to be definite.
+    blank = np.zeros((1, len(guess)))
+    inverse = covariance("hessian", optimum.state.at.hessian, blank, np.ones(1), None, ~free)
+    gradient = np.where(free, at.gradient, 0)
+    return float(at.value - gradient @ inverse @ gradient / 2 - optimum.state.at.value)
+
+
+def boundary_note(search: Search, flagged: np.ndarray) -> str:
+    coordinates = search.coordinates
+    singular = flagged & coordinates.coupled & (not coordinates.is_reported)
+    notes = []
+    if (flagged & ~singular).any():
+        names = [coordinates.names[k] for k in np.flatnonzero(flagged & ~singular)]
+        notes.append(
+            f"On the boundary, or not distinguishable from it: {', '.join(names)}. The usual "
+            "tests and intervals do not hold there."
+        )
+    if singular.any():
+        names = [coordinates.names[k] for k in np.flatnonzero(singular)]
+        notes.append(
+            "The covariance is on its boundary, singular or not distinguishable from it: the "
+            f"earlier terms leave no variance of its own to {', '.join(names)}. The usual tests "
+            "and intervals do not hold for its entries."
+        )
+    return " ".join(notes)

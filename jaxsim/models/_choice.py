@@ -1,0 +1,98 @@
+"""What the choice models share: their design, their labels and a logit to start from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PyTree
+
+from jaxsim.data import ChoiceData, ChoiceDesign
+from jaxsim.errors import DataError
+from jaxsim.models._model import Specification
+from jaxsim.solvers import Quadratic, newton_steps
+
+_MOST_CASES_FOR_START = 20_000
+
+
+class ChoiceSpecification(Specification):
+    design: ChoiceDesign
+
+    def count(self, data: ChoiceData) -> int:
+        return data.n_cases
+
+    def label_predictions(self, values: np.ndarray, data: ChoiceData) -> pd.DataFrame:
+        real = data.pad(np.ones(data.n_cases, dtype=bool))
+        return pd.DataFrame(values[real], index=data.cases, columns=data.alternatives)
+
+    def explain(self, names: Sequence[str], arrays: PyTree) -> str | None:
+        x, available = np.asarray(arrays["x"]), np.asarray(arrays["available"])
+        level = [
+            name
+            for name, size in zip(self.design.names, within_case_spread(x, available), strict=False)
+            if size == 0 and name in names
+        ]
+        if not level:
+            return None
+        return (
+            f"{', '.join(level)} does not vary across the alternatives of any case, so it cannot "
+            "affect a choice. Drop it, or, if it describes the case, put it in the formula's "
+            "second part, as in 'cost | income'."
+        )
+
+
+def require_choices(data: ChoiceData) -> np.ndarray:
+    if data.choice is None:
+        raise DataError("These data have no choices to fit. Pass choice= when you build them.")
+    return data.choice
+
+
+def within_case_spread(x: np.ndarray, available: np.ndarray) -> Float[np.ndarray, " column"]:
+    """Each column's root mean square difference from the first available alternative."""
+    x, available = x.reshape(-1, *x.shape[-2:]), available.reshape(-1, available.shape[-1])
+    gaps = (x - x[np.arange(len(x)), available.argmax(axis=1)][:, None])[available]
+    rivals = max(len(gaps) - available.any(axis=1).sum(), 1)
+    return np.sqrt(np.einsum("nk,nk->k", gaps, gaps) / rivals)
+
+
+def rough_logit(arrays: PyTree, weights: np.ndarray, n_means: int) -> tuple[np.ndarray, np.ndarray]:
+    """Logit coefficients to start from, and the spread within cases of every column.
+
+    A slight ridge keeps them finite and unique whatever is wrong with the data, which the fit
+    itself then reports.
+    """
+    units, slots = np.nonzero(arrays["available"].any(axis=2) & (weights > 0)[:, None])
+    every = -(-len(units) // _MOST_CASES_FOR_START)
+    at = units[::every], slots[::every]
+    x, available, choice = (arrays[key][at] for key in ("x", "available", "choice"))
+    size = within_case_spread(x, available)
+    size = np.where(size > 0, size, 1)
+    x = (x - x[np.arange(len(x)), choice][:, None])[..., :n_means] / size[:n_means]
+    weight = weights[at[0]] / weights[at[0]].mean()
+    rows, ridge = x.reshape(-1, n_means), 0.1
+
+    def objective(b: Any) -> Quadratic:
+        # With alternatives as rows, NumPy reduces over them without a loop for each case.
+        utility = np.where(available, (rows @ b).reshape(available.shape), -np.inf).T.copy()
+        top = utility.max(axis=0)
+        odds = np.exp(utility - top)
+        total = odds.sum(axis=0)
+        p = (odds / total).T
+        mean = np.einsum("nj,njk->nk", p, x)
+        second = np.einsum(
+            "nk,nl->kl", rows * (weight[:, None] * p).reshape(-1, 1), rows, optimize=True
+        )
+        return Quadratic(
+            weight @ (top + np.log(total)) + ridge * b @ b / 2,
+            weight @ mean + ridge * b,
+            second - (mean.T * weight) @ mean + ridge * np.eye(n_means),
+        )
+
+    if n_means == 0:
+        return np.zeros(0), size
+    far = np.full(n_means, np.inf)
+    steps = newton_steps(objective, np.zeros(n_means), lower=-far, upper=far, max_steps=20)
+    for state in steps:
+        if state.decrement < 1:
+            break
+    return np.asarray(state.x) / size[:n_means], size  # pyright: ignore[reportPossiblyUnbound]

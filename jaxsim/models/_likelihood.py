@@ -1,0 +1,136 @@
+"""The user's own simulated likelihood."""
+
+import collections
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxsim.data import PanelData
+from jaxsim.errors import DataError, ModelError
+from jaxsim.models._model import Model, Specification, cluster_codes, require_distinct
+from jaxsim.models._problem import Parameter, Problem, UnitLikelihood
+
+
+class Likelihood(Model):
+    """A model given by one unit's simulated log-likelihood.
+
+    Parameters
+    ----------
+    log_likelihood
+        ``log_likelihood(params, unit, uniforms)`` returns a scalar. ``params`` is a dict like the
+        ``start`` given to ``fit``, ``unit`` is one unit's slice of the data, and ``uniforms`` has
+        shape ``(n_draws, n_dims)``. It must be written with ``jax.numpy``.
+    n_dims
+        How many uniforms make one draw. Zero states an exact likelihood.
+    """
+
+    def __init__(self, log_likelihood: Callable[..., Any], *, n_dims: int) -> None:
+        if not callable(log_likelihood):
+            raise ModelError("log_likelihood must be a function of (params, unit, uniforms).")
+        if not isinstance(n_dims, int | np.integer) or n_dims < 0:
+            raise ModelError(f"n_dims must be a whole number, zero or more, not {n_dims!r}.")
+        self.log_likelihood = log_likelihood
+        self.n_dims = int(n_dims)
+
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        if isinstance(start, pd.Series):
+            start = {str(name): value for name, value in start.items()}
+        if not isinstance(start, Mapping) or not start:
+            raise ModelError(
+                "A Likelihood needs start, a dict that names its parameters, such as "
+                "start={'beta': numpy.zeros(3), 'sigma': 1.0}."
+            )
+        return _UserSpecification(self, start)
+
+    def bind(self, data: Any, *, start: Mapping[str, Any] | None = None) -> Problem:
+        return self.specify(data, start).problem(data)
+
+
+class _UserLikelihood(UnitLikelihood):
+    function: Callable[..., Any]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    dims: int = eqx.field(static=True)
+
+    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
+        return self.function(dict(params), unit, uniforms)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(
+            Parameter(f"{name}[{', '.join(map(str, index))}]" if shape else name)
+            for name, shape in self.shapes
+            for index in np.ndindex(shape)
+        )
+
+    @property
+    def n_dims(self) -> int:
+        return self.dims
+
+
+class _UserSpecification(Specification):
+    title = "Simulated likelihood"
+
+    def __init__(self, model: Likelihood, start: Mapping[str, Any]) -> None:
+        # JAX sorts a plain dict's keys, and the table should keep the user's order.
+        self._start = collections.OrderedDict()
+        for name, value in start.items():
+            try:
+                self._start[name] = np.array(value, dtype=float)
+            except (TypeError, ValueError):
+                raise ModelError(f"start[{name!r}] must be a number or an array.") from None
+        shapes = tuple((str(name), value.shape) for name, value in self._start.items())
+        self.log_likelihood = _UserLikelihood(model.log_likelihood, shapes, model.n_dims)
+        require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
+
+    def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
+        if isinstance(data, PanelData):
+            return data.columns()
+        if isinstance(data, pd.DataFrame):
+            data = {name: data[name] for name in data.select_dtypes(["number", "bool"])}
+        arrays = jax.tree.map(np.array, data, is_leaf=_is_list_of_numbers)
+        leaves = jax.tree.leaves_with_path(arrays)
+        if not leaves or leaves[0][1].ndim == 0 or len(leaves[0][1]) == 0:
+            raise DataError("data must be a PanelData, or arrays that lead with the unit axis.")
+        n_units = len(leaves[0][1])
+        for path, leaf in leaves:
+            name = f"data{jax.tree_util.keystr(path)}"
+            if leaf.dtype.kind not in "biuf":
+                raise DataError(f"{name} is not numeric. Code it as numbers, or leave it out.")
+            if leaf.shape[:1] != (n_units,):
+                raise DataError(
+                    f"{name} has shape {leaf.shape}, but each array must lead with the same unit "
+                    f"axis, of length {n_units:,}. Let the function close over what units share."
+                )
+        return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, arrays)
+
+    def start(self, data: Any, arrays: PyTree) -> PyTree:
+        return self._start
+
+    def count(self, data: Any) -> int:
+        return data.n_rows if isinstance(data, PanelData) else len(self.weights(data))
+
+    def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
+        if isinstance(data, PanelData):
+            return data.weights
+        return np.ones(len(jax.tree.leaves(data, is_leaf=_is_list_of_numbers)[0]))
+
+    def unit_labels(self, data: Any) -> Sequence[Any]:
+        return data.units if isinstance(data, PanelData) else range(self.count(data))  # type: ignore
+
+    def clusters(self, data: Any, cluster: Any) -> Int[np.ndarray, " unit"]:
+        if isinstance(data, PanelData):
+            return super().clusters(data, cluster)
+        if np.ndim(cluster) == 0:
+            if not isinstance(data, Mapping | pd.DataFrame) or cluster not in data:
+                raise DataError(f"cluster names {cluster!r}, which is not in the data.")
+            cluster = data[cluster]
+        return cluster_codes(cluster, self.count(data))
+
+
+def _is_list_of_numbers(x: Any) -> bool:
+    return isinstance(x, list) and all(isinstance(item, int | float) for item in x)

@@ -1,0 +1,191 @@
+"""The logit and the mixed logit."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PyTree
+
+from jaxsim.data import ChoiceData, ChoiceDesign
+from jaxsim.errors import ModelError
+from jaxsim.models._choice import ChoiceSpecification, require_choices, rough_logit
+from jaxsim.models._distributions import DISTRIBUTIONS
+from jaxsim.models._logit_likelihood import LogitLikelihood
+from jaxsim.models._mixing import Mixing, build_mixing
+from jaxsim.models._model import Model, Specification, require, require_distinct
+
+Component = str | Mapping[str, Sequence[Hashable]]
+
+
+class MixedLogit(Model):
+    """A logit whose coefficients vary over units.
+
+    Parameters
+    ----------
+    formula
+        Up to three parts, ``"cost | income | time"``: one coefficient, one for each alternative
+        but the base, and one for every alternative.
+    random
+        Maps a coefficient's name to ``"normal"``, ``"lognormal"``, ``"negative_lognormal"``,
+        ``"censored_normal"``, ``"triangular"`` or ``"uniform"``.
+    error_components
+        Terms with a normal coefficient of mean zero. Each is a column's name, or a named group of
+        alternatives such as ``{"transit": ["bus", "train"]}``.
+    correlated
+        ``True`` lets all of ``random`` be correlated. A list names those that may be.
+    factors
+        Maps a factor's name to the coefficients that it moves. A factor is a standard normal,
+        and its first loading is non-negative.
+    constants
+        Whether each alternative but the base gets a constant, ``const[bus]``.
+    base
+        The base alternative. The default is the first.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        random: Mapping[str, str] | None = None,
+        error_components: Sequence[Component] | Component = (),
+        correlated: bool | Sequence[str] = False,
+        factors: Mapping[str, Sequence[str]] | None = None,
+        constants: bool = False,
+        base: Hashable | None = None,
+    ) -> None:
+        self.formula, self.constants, self.base = formula, constants, base
+        self.random = checked_random(random)
+        self.error_components = _components(error_components)
+        self.correlated = checked_correlated(correlated)
+        if factors is not None and not isinstance(factors, Mapping):
+            raise ModelError("factors must be a dict, such as {'thrift': ['price', 'time']}.")
+        self.factors = {name: _listed(loaded) for name, loaded in (factors or {}).items()}
+
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        require(data, ChoiceData, type(self).__name__)
+        return _LogitSpecification(self, data)
+
+
+class Logit(MixedLogit):
+    """The conditional logit. Its arguments are those of :class:`MixedLogit`."""
+
+    def __init__(
+        self, formula: str, *, constants: bool = False, base: Hashable | None = None
+    ) -> None:
+        super().__init__(formula, constants=constants, base=base)
+
+
+def _listed(items: Any) -> list[Any]:
+    return [items] if isinstance(items, str | Mapping) or np.isscalar(items) else list(items)
+
+
+def checked_correlated(correlated: Any) -> bool | list[str]:
+    return (
+        bool(correlated) if isinstance(correlated, bool | np.bool_ | None) else _listed(correlated)
+    )
+
+
+def checked_random(random: Mapping[str, str] | None) -> dict[str, str]:
+    if random is not None and not isinstance(random, Mapping):
+        raise ModelError("random must be a dict, such as {'price': 'normal'}.")
+    for name, kind in (random or {}).items():
+        if not isinstance(kind, str) or kind not in DISTRIBUTIONS:
+            raise ModelError(
+                f"random gives {name!r} the distribution {kind!r}. Choose one of "
+                f"{', '.join(DISTRIBUTIONS)}."
+            )
+    return dict(random or {})
+
+
+def _components(given: Any) -> dict[str, list[Hashable] | None]:
+    """Each error component's group of alternatives, or ``None`` where it is a column."""
+    pairs = []
+    for item in _listed(() if given is None else given):
+        if isinstance(item, Mapping):
+            pairs += [(name, _listed(group)) for name, group in item.items()]
+        elif isinstance(item, str):
+            pairs.append((item, None))
+        else:
+            raise ModelError(
+                "An error component is a column's name, or a named group such as "
+                f"{{'transit': ['bus', 'train']}}, not {item!r}."
+            )
+    require_distinct([f"sd({name})" for name, _ in pairs])
+    return dict(pairs)
+
+
+class _LogitSpecification(ChoiceSpecification):
+    def __init__(self, model: MixedLogit, data: ChoiceData) -> None:
+        self.design = ChoiceDesign(model.formula, data, constants=model.constants, base=model.base)
+        self.components = dict(model.error_components)
+        for name, group in self.components.items():
+            unknown = [label for label in group or () if label not in data.alternatives]
+            if unknown or group == []:
+                raise ModelError(
+                    f"Error component {name!r} lists {unknown or 'nothing'}, but the alternatives "
+                    f"are {data.alternatives.tolist()}."
+                )
+        self.mixing = build_mixing(
+            self.design.names, model.random, list(self.components), model.correlated, model.factors
+        )
+        self.title = "Mixed logit" if self.mixing.columns else "Logit"
+        self.log_likelihood = LogitLikelihood(self.mixing)
+
+    def _component(self, name: str, data: ChoiceData) -> Float[np.ndarray, "case alternative 1"]:
+        group = self.components[name]
+        values = (
+            data.column(name) if group is None else data.available * data.alternatives.isin(group)
+        )
+        return values[:, :, None]
+
+    def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
+        require(data, ChoiceData, self.title)
+        x = self.design.matrix(data)
+        if self.components:
+            x = np.concatenate([x, *(self._component(name, data) for name in self.components)], 2)
+        arrays = {"x": data.pad(x), "available": data.pad(data.available)}
+        if outcomes:
+            arrays["choice"] = data.pad(require_choices(data).astype(np.int32))
+        return arrays
+
+    def start(self, data: ChoiceData, arrays: PyTree) -> PyTree:
+        if not self.mixing.columns:
+            return {"mean": np.zeros(self.mixing.n_means), "scale": np.zeros(0)}
+        mean, size = rough_logit(arrays, data.weights, self.mixing.n_means)
+        return mixing_start(self.mixing, mean, size)
+
+    def implied(self, params: pd.Series) -> pd.DataFrame | None:
+        mixing, table = self.mixing, {}
+        scale = params.to_numpy()[mixing.n_means :]
+        for row, (column, kind) in enumerate(zip(mixing.columns, mixing.kinds, strict=True)):
+            if column < mixing.n_means:
+                # Correlations do not add to a variance. A coefficient's own part and its factors do.
+                own = [
+                    r == row and (d == row or d not in mixing.correlated) for r, d in mixing.entries
+                ]
+                moments = DISTRIBUTIONS[kind].moments(
+                    params.iloc[column], np.linalg.norm(scale[own])
+                )
+                table[params.index[column]] = (kind, *moments)
+        columns = ["distribution", "mean", "std dev"]
+        return pd.DataFrame.from_dict(table, orient="index", columns=columns) if table else None
+
+
+def mixing_start(mixing: Mixing, mean: np.ndarray, size: np.ndarray) -> PyTree:
+    """Spread the coefficients of a logit, in a way that does not depend on the columns' units."""
+    mean, widths = mean.copy(), []
+    for column, kind in zip(mixing.columns, mixing.kinds, strict=True):
+        centre = mean[column] if column < mixing.n_means else 0.0
+        width = np.hypot(0.5 * centre, 0.7 / size[column])
+        if kind in ("lognormal", "negative_lognormal"):
+            sign = 1 if kind == "lognormal" else -1
+            mean[column], width = np.log(max(sign * centre, 0.1 / size[column])), 0.5
+        elif kind == "censored_normal":
+            mean[column] = max(centre, 0)
+        elif DISTRIBUTIONS[kind].is_bounded:
+            width /= DISTRIBUTIONS[kind].moments(0, 1)[1]
+        widths.append(width)
+    is_correlation = [row != dim and dim in mixing.correlated for row, dim in mixing.entries]
+    scale = np.where(is_correlation, 0, [widths[row] for row, _ in mixing.entries])
+    return {"mean": mean, "scale": scale}

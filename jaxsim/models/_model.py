@@ -1,0 +1,100 @@
+"""What every model offers to ``fit``."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, PyTree
+
+from jaxsim.errors import DataError, ModelError
+from jaxsim.models._problem import Problem, UnitLikelihood, new_problem
+
+
+class Specification(abc.ABC):
+    """A model after it has met its data: it knows its columns, labels and parameters."""
+
+    title: str
+    log_likelihood: UnitLikelihood
+
+    @abc.abstractmethod
+    def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
+        """The data as NumPy arrays that lead with the unit axis."""
+
+    @abc.abstractmethod
+    def start(self, data: Any, arrays: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def count(self, data: Any) -> int:
+        """The number of observations."""
+
+    def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
+        return data.weights
+
+    def unit_labels(self, data: Any) -> Sequence[Any]:
+        return data.units
+
+    def clusters(self, data: Any, cluster: Any) -> Int[np.ndarray, " unit"]:
+        if np.ndim(cluster) == 0:
+            return data.cluster_codes(cluster)
+        return cluster_codes(cluster, len(self.weights(data)))
+
+    def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame | pd.Series:
+        raise NotImplementedError
+
+    def implied(self, params: pd.Series) -> pd.DataFrame | None:
+        """A table of quantities that the parameters imply, for the summary."""
+        return None
+
+    def explain(self, names: Sequence[str], arrays: PyTree) -> str | None:
+        """Why these parameters are not identified, where the data show it."""
+        return None
+
+    def problem(self, data: Any) -> Problem:
+        arrays = self.arrays(data)
+        return new_problem(
+            self.log_likelihood, self.start(data, arrays), arrays, self.weights(data)
+        )
+
+
+class Model(abc.ABC):
+    """A specification that is not yet tied to data."""
+
+    @abc.abstractmethod
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        """``start`` is for models that learn their parameters' names from it."""
+
+    def bind(self, data: Any) -> Problem:
+        """Give the arrays and functions that go into an estimator, in JAX's current precision."""
+        return self.specify(data).problem(data)
+
+
+def require(data: Any, kind: type, model: str) -> None:
+    if not isinstance(data, kind):
+        how = "ChoiceData.from_long or from_wide" if kind.__name__ == "ChoiceData" else "PanelData"
+        raise DataError(
+            f"{model} needs {kind.__name__}, not {type(data).__name__}. Build it with jaxsim.{how}."
+        )
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
+        raise ModelError(
+            f"Two parameters would share the name {', '.join(repeated)}. Give each term once, or "
+            "rename a column."
+        )
+
+
+def cluster_codes(labels: Any, n_units: int) -> Int[np.ndarray, " unit"]:
+    labels = np.asarray(labels)
+    if labels.shape != (n_units,):
+        raise DataError(
+            f"cluster must be a column's name or one label for each of the {n_units:,} units, but "
+            f"it has shape {labels.shape}."
+        )
+    codes, _ = pd.factorize(labels)
+    if (codes < 0).any():
+        raise DataError(f"cluster is missing for unit {np.argmax(codes < 0)}. Label every unit.")
+    return codes

@@ -1,0 +1,96 @@
+"""A model bound to data: the arrays and functions that an estimator needs."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+
+class Parameter(NamedTuple):
+    """One entry of the flattened parameters, and the reported value that stands in its place."""
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    """``lower`` and ``upper`` bound the stored entry."""
+    coupled: tuple[float, float] | None = None
+    """The range of the reported value, when that is a function of several stored entries."""
+    is_spread: bool = False
+    """Whether it is a standard deviation or the like, whose value zero is a boundary."""
+
+
+def spread(name: str) -> Parameter:
+    return Parameter(name, lower=0.0, is_spread=True)
+
+
+class UnitLikelihood(eqx.Module):
+    """One unit's log-likelihood, with the description of its parameters.
+
+    Parameters are ``{"mean": ..., "scale": ...}``: coefficients, and what shapes the unobserved.
+    """
+
+    @abc.abstractmethod
+    def __call__(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]
+    ) -> Float[Array, ""]: ...
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """In ``ravel_pytree`` order."""
+
+    @property
+    @abc.abstractmethod
+    def n_dims(self) -> int: ...
+
+    def report(self, stored: Float[Array, " param"]) -> Float[Array, " param"]:
+        """The values that a person reads. Only coupled parameters differ from what is stored."""
+        return stored
+
+    def store(self, reported: Float[Array, " param"]) -> Float[Array, " param"]:
+        """The inverse of :meth:`report`. Impossible values give NaN."""
+        return reported
+
+    def predict(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Array:
+        """One unit's expected outcomes, not conditioned on those observed."""
+        raise NotImplementedError
+
+    def effort(self, data: PyTree) -> Float[np.ndarray, " unit"] | None:
+        """How long each unit takes, where they differ, so that like units can share a block."""
+        return None
+
+
+class Problem(eqx.Module):
+    """A model and its data, ready for :func:`jaxsim.estimators.msl`."""
+
+    log_likelihood: Any
+    """``log_likelihood(params, unit, uniforms)``, a callable module."""
+    start: PyTree
+    data: PyTree
+    weights: Float[Array, " unit"]
+
+    @property
+    def n_units(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_dims(self) -> int:
+        """How many uniforms make one draw."""
+        return self.log_likelihood.n_dims
+
+    def report(self, params: PyTree) -> dict[str, Float[Array, ""]]:
+        """The parameters by name, on the scale that a person reads."""
+        values = self.log_likelihood.report(ravel_pytree(params)[0])
+        names = (parameter.name for parameter in self.log_likelihood.parameters)
+        return dict(zip(names, values, strict=True))
+
+
+def new_problem(
+    log_likelihood: UnitLikelihood, start: PyTree, data: PyTree, weights: Any
+) -> Problem:
+    return Problem(log_likelihood, *jax.device_put((start, data, weights)))
