@@ -9,13 +9,14 @@ from jaxsim.errors import Status
 from jaxsim.estimators import covariance
 from jaxsim.fitting._search import Optimum, Search
 from jaxsim.models import Problem, Specification
+from jaxsim.solvers import Quadratic, newton_steps
 
 # Twice the loss in log-likelihood that rejects a zero standard deviation at 5%: half of the
 # statistic's mass is at zero, so this is the 90% point of a chi-squared with one degree.
 _BOUNDARY_STATISTIC = 2.706
 # Near zero the log-likelihood is quadratic in the variance, so a standard deviation's t-ratio
 # is about twice the root of the statistic. Beyond this ratio there is no need to look.
-_CLEAR_OF_ZERO = 4.0
+_CLEAR_OF_ZERO = 3.6
 
 
 def _some(items: Sequence[Any], most: int = 8) -> str:
@@ -73,22 +74,26 @@ def on_boundary(search: Search, optimum: Optimum) -> np.ndarray:
             guess = np.clip(
                 x - inverse[k] * x[k] / inverse[k, k], coordinates.lower, coordinates.upper
             )
-            flagged[k] = _loss_at_zero(search, optimum, guess, k) < _BOUNDARY_STATISTIC / 2
+            flagged[k] = _fits_as_well_at_zero(search, optimum, guess, k)
     return flagged
 
 
-def _loss_at_zero(search: Search, optimum: Optimum, guess: np.ndarray, k: int) -> float:
-    """The fall in log-likelihood with parameter ``k`` at zero and the others refitted."""
-    guess[k] = 0
-    at, _ = search.evaluate(guess, optimum.n_draws)
-    free = ~np.asarray(optimum.state.held) & (np.arange(len(guess)) != k)
-    if not (np.isfinite(at.value) and np.isfinite(at.gradient[free]).all()):
-        return np.inf
-    # One Newton step's gain, with the optimum's Hessian, which is known to be definite.
-    blank = np.zeros((1, len(guess)))
-    inverse = covariance("hessian", optimum.state.at.hessian, blank, np.ones(1), None, ~free)
-    gradient = np.where(free, at.gradient, 0)
-    return float(at.value - gradient @ inverse @ gradient / 2 - optimum.state.at.value)
+def _fits_as_well_at_zero(search: Search, optimum: Optimum, guess: np.ndarray, k: int) -> bool:
+    """Refit with parameter ``k`` at zero, only until the likelihood ratio test is decided."""
+    lower, upper = search.coordinates.lower, search.coordinates.upper.copy()
+    upper[k] = 0
+    enough = optimum.state.at.value + _BOUNDARY_STATISTIC / 2
+
+    def objective(x: np.ndarray) -> Quadratic:
+        return search.evaluate(x, optimum.n_draws)[0]
+
+    for state in newton_steps(objective, guess, lower=lower, upper=upper, max_steps=20):
+        if state.at.value < enough:
+            return True
+        # A Newton step gains about half the decrement, so this leaves a margin of two.
+        if state.at.value - state.decrement > enough:
+            break
+    return False
 
 
 def boundary_note(search: Search, flagged: np.ndarray) -> str:

@@ -58,7 +58,7 @@ def fit(
             count = uniforms.shape[1]
         search = Search(Objective(problem, uniforms, count), coordinates, bar)
         x = coordinates.start
-        if count >= 2 * search.objective.block_size:
+        if count >= 1.5 * search.objective.block_size:
             x = search.climb(x, search.objective.block_size, roughly=3.0).x
         optimum = search.climb(x, count)
 

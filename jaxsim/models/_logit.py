@@ -160,7 +160,7 @@ class _LogitSpecification(ChoiceSpecification):
         scale = params.to_numpy()[mixing.n_means :]
         for row, (column, kind) in enumerate(zip(mixing.columns, mixing.kinds, strict=True)):
             if column < mixing.n_means:
-                # Correlations do not add to a variance. A coefficient's own part and its factors do.
+                # A variance sums a coefficient's own part and its factors, not correlations.
                 own = [
                     r == row and (d == row or d not in mixing.correlated) for r, d in mixing.entries
                 ]

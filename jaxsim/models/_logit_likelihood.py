@@ -1,21 +1,27 @@
 """One unit's logit and mixed logit log-likelihood, plain and tuned."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models._mixing import Mixing
 from jaxsim.models._problem import Parameter, UnitLikelihood
 from jaxsim.simulators import (
+    Derivatives,
     DrawBlocks,
-    LogitTerms,
+    PerDraw,
+    Placement,
+    Rivals,
+    affine_derivatives,
+    chain,
     log_choice_probabilities,
-    log_mean_derivatives,
+    panel_terms,
+    single_case_terms,
 )
 
 
@@ -48,6 +54,8 @@ class LogitLikelihood(UnitLikelihood):
 
     def width(self, data: PyTree) -> int:
         _, n_cases, n_alternatives, n_columns = data["x"].shape
+        if n_cases == 1 and self.mixing.is_linear and n_alternatives <= n_columns + 1:
+            return n_alternatives**2 + self.n_dims**2
         return min(n_cases, 16) * (2 * n_alternatives + n_columns) + len(self.mixing.columns) ** 2
 
     def _log_probabilities(
@@ -73,67 +81,51 @@ class LogitLikelihood(UnitLikelihood):
 
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
-    ) -> tuple[Float[Array, ""], Float[Array, " param"], Float[Array, "param param"]]:
-        r"""The value, score and Hessian.
-
-        With weights :math:`w_r \propto \exp l_r`, the score is :math:`g = \sum w_r g_r` and the
-        Hessian is :math:`\sum w_r (H_r + g_r g_r') - g g'`.
-        """
-        if not self.mixing.columns:
-            return _logit_derivatives(params["mean"], unit)
+    ) -> Derivatives:
+        """The value, score and Hessian."""
         mixing = self.mixing
-        fixed = np.array(mixing.fixed_columns, dtype=int)
-        terms = LogitTerms(
-            unit["x"][..., fixed],
-            unit["x"][..., np.array(mixing.columns)],
-            params["mean"][fixed],
-            unit["choice"],
-            unit["available"],
+        if not mixing.columns:
+            return _logit_derivatives(params["mean"], unit)
+        order = np.array([*mixing.columns, *mixing.fixed_columns])
+        rivals = Rivals.of(unit["x"][..., order], unit["choice"], unit["available"])
+        (n_rivals, n_cases, n_columns), n_random = rivals.x.shape, len(mixing.columns)
+        flat, unravel = ravel_pytree(params)
+
+        def place(flat: Array) -> Placement:
+            params = unravel(flat)
+            location, loadings = mixing.location(params["mean"]), mixing.loadings(params["scale"])
+            fixed = params["mean"][np.array(mixing.fixed_columns, dtype=int)]
+            return Placement(
+                jnp.column_stack([location, loadings]), fixed, jnp.zeros((), flat.dtype)
+            )
+
+        def in_coefficients(latent: Array, fixed: Array) -> PerDraw:
+            if mixing.is_linear:
+                return panel_terms(rivals, latent, fixed)
+            ones = jnp.ones_like(latent)
+            first = lambda y: jax.jvp(mixing.link, (y,), (ones,))  # noqa: E731
+            (coefficients, slope), (_, bend) = jax.jvp(first, (latent,), (ones,))
+            draw, rows = panel_terms(rivals, coefficients, fixed), np.arange(n_random)
+            return chain(draw, n_random, rows, slope, (rows, rows, bend * draw.score[:n_random]))
+
+        def place_utilities(flat: Array) -> Placement:
+            matrix, fixed, constant = place(flat)
+            below = jnp.pad(fixed[:, None], ((0, 0), (0, matrix.shape[1] - 1)))
+            return Placement(rivals.x[:, 0] @ jnp.concatenate([matrix, below]), fixed[:0], constant)
+
+        def in_utilities(utility: Array, _: Array) -> PerDraw:
+            return single_case_terms(utility, rivals.available[:, 0])
+
+        # A cross-section often has fewer utilities than coefficients.
+        direct = n_cases == 1 and mixing.is_linear and n_rivals <= n_columns
+        return affine_derivatives(
+            place_utilities if direct else place,
+            flat,
+            lambda block: (mixing.base(block.T), 0),
+            in_utilities if direct else in_coefficients,
+            DrawBlocks.of(uniforms),
+            is_linear=True,
         )
-        # Each other parameter is one entry of a matrix that multiplies the features (1, base).
-        located = [row for row, column in enumerate(mixing.columns) if column < mixing.n_means]
-        rows = np.array([*located, *(row for row, _ in mixing.entries)])
-        features = np.array([*[0] * len(located), *(1 + dim for _, dim in mixing.entries)])
-        location, loadings = mixing.location(params["mean"]), mixing.loadings(params["scale"])
-
-        def kernel(block: Array) -> tuple[Array, Any]:
-            base = jax.lax.optimization_barrier(mixing.base(block.T))
-            tau = jnp.concatenate([jnp.ones_like(base[:1]), base])
-            coefficients, slope, bend = _link(mixing, location[:, None] + loadings @ base)
-            draw, fixed_rows = terms.at(coefficients)
-            slopes = slope[rows] * tau[features]
-            scores = jnp.concatenate([draw.fixed_score, draw.score[rows] * slopes])
-            latent = draw.hessian * slope[:, None] * slope[None, :]
-            latent += jnp.eye(len(latent), dtype=latent.dtype)[:, :, None] * (draw.score * bend)
-
-            def sums(weights: Array) -> PyTree:
-                moments = jnp.einsum("abr,ijr->abij", latent, tau[:, None] * (tau * weights))
-                parts = fixed_rows(weights, rows, slopes) if len(fixed) else None
-                return scores @ weights, (scores * weights) @ scores.T, moments, parts
-
-            return draw.value, sums
-
-        value, (score, outer, moments, parts) = log_mean_derivatives(
-            kernel, DrawBlocks.of(uniforms)
-        )
-        hessian = moments[rows[:, None], rows, features[:, None], features]
-        if parts is not None:
-            own, cross = parts
-            hessian = jnp.block([[own, cross], [cross.T, hessian]])
-        hessian += outer - score[:, None] * score
-        scales = range(mixing.n_means, len(self.parameters))
-        order = np.argsort([*fixed, *(mixing.columns[row] for row in located), *scales])
-        return value, score[order], hessian[order][:, order]
-
-
-def _link(mixing: Mixing, latent: Array) -> tuple[Array, Array, Array]:
-    """The coefficients, with their first two derivatives in the latent values."""
-    ones = jnp.ones_like(latent)
-    if mixing.is_linear:
-        return latent, ones, jnp.zeros_like(latent)
-    first = lambda y: jax.jvp(mixing.link, (y,), (ones,))  # noqa: E731
-    (coefficients, slope), (_, bend) = jax.jvp(first, (latent,), (ones,))
-    return coefficients, slope, bend
 
 
 def _logit_derivatives(coefficients: Array, unit: PyTree) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from . import _coefficients as fitted
 from ._cdf import LOG_ROOT_TWO_PI, hazard
-from ._elementwise import Values, evaluate, polynomial
+from ._elementwise import Values, evaluate, polynomial, positive_log
 
 _LOG_CENTRE_START = math.log(0.5 - fitted.CENTRE_END)
 
@@ -25,7 +25,7 @@ def _quantile(p: Values) -> Values:
     offset = p - 0.5
     tail = jnp.where(offset < 0, p, 1 - p)
     inside = tail > 0
-    root = jnp.sqrt(-jnp.log(jnp.where(inside, tail, 0.5)))
+    root = jnp.sqrt(-positive_log(jnp.where(inside, tail, 0.5)))
     # The fit is in 1 / root. Reversing both polynomials saves that division.
     top = jnp.where(offset < 0, -root, root) * polynomial(fitted.TAIL_TOP[::-1], root)
     bottom = polynomial(fitted.TAIL_BOTTOM[::-1], root)

@@ -39,7 +39,7 @@ def log_mean_derivatives(kernel: Kernel, draws: DrawBlocks) -> tuple[Float[Array
         logs, weighted_sums = kernel(draws.take(first))
         logs = jnp.where(first + jnp.arange(draws.size) < draws.n_draws, logs, -jnp.inf)
         top = jnp.maximum(logs.max(), jnp.finfo(logs.dtype).min)
-        weights = jax.lax.optimization_barrier(jnp.exp(logs - top))
+        weights = jnp.exp(logs - top)
         return top, weights.sum(), weighted_sums(weights)
 
     if isinstance(draws.n_draws, int) and draws.n_draws <= draws.size:

@@ -1,6 +1,7 @@
-"""The logit's log-likelihood and its derivatives in the coefficients, for many draws at once.
+"""The logit's log-likelihood and its derivatives, for many draws at once.
 
-Draws are the last axis throughout, so that the vector unit runs along them.
+Draws are the last axis throughout, so that the vector unit runs along them. Utilities are those of
+the rivals, the alternatives not chosen, less that of the chosen one.
 """
 
 import functools
@@ -13,25 +14,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsim.simulators._affine import PerDraw, pairs, take
+
 _CASES_PER_CHUNK = 16
 _MOST_UNROLLED = 8
 
 
-class _Cases(NamedTuple):
-    """Some of a unit's cases. Attributes are those of each rival less those of the chosen."""
+class Rivals(NamedTuple):
+    """A unit's cases, as seen from the alternatives that it chose."""
 
-    offset: Float[Array, "rival case"]
-    fixed: Float[Array, "rival case fixed"]
-    random: Float[Array, "rival case random"]
+    x: Float[Array, "rival case column"]
+    available: Bool[Array, "rival case"]
 
-
-class PerDraw(NamedTuple):
-    """Each draw's log-likelihood, with derivatives in the fixed and the random coefficients."""
-
-    value: Float[Array, " draw"]
-    fixed_score: Float[Array, "fixed draw"]
-    score: Float[Array, "random draw"]
-    hessian: Float[Array, "random random draw"]
+    @staticmethod
+    def of(
+        x: Float[Array, "case alternative column"],
+        choice: Int[Array, " case"],
+        available: Bool[Array, "case alternative"],
+    ) -> "Rivals":
+        alternatives = jnp.arange(available.shape[1])[:, None]
+        x, after = x.swapaxes(0, 1), alternatives[:-1] >= choice
+        chosen = jnp.where((alternatives == choice)[:, :, None], x, 0).sum(axis=0)
+        return Rivals(
+            jnp.where(after[:, :, None], x[1:], x[:-1]) - chosen,
+            jnp.where(after, available.T[1:], available.T[:-1]),
+        )
 
 
 def _fold(combine: Callable[[Any, Any], Any], reduce: Any, terms: Array) -> Array:
@@ -41,108 +48,90 @@ def _fold(combine: Callable[[Any, Any], Any], reduce: Any, terms: Array) -> Arra
     return functools.reduce(combine, list(terms))
 
 
-def _expected(attributes: Array, shares: Array) -> Float[Array, "case column draw"]:
+def _ceiling(dtype: Any) -> float:
+    """A utility so high that the chosen alternative's odds of one vanish beside it."""
+    return 1 - math.log(jnp.finfo(dtype).eps)
+
+
+def _shares(utility: Float[Array, "rival case draw"]) -> tuple[Float[Array, " draw"], Array]:
+    """The log probability of all the choices, and the rivals' probabilities."""
+    shift = jnp.maximum(_fold(jnp.maximum, jnp.max, utility) - _ceiling(utility.dtype), 0)
+    odds = jnp.exp(utility - shift)
+    total = 1 + _fold(operator.add, jnp.sum, odds)
+    return -shift.sum(axis=0) - jnp.log(total.prod(axis=0)), odds * (1 / total)
+
+
+def _expected(x: Array, shares: Array) -> Float[Array, "case column draw"]:
     if len(shares) > _MOST_UNROLLED:
-        return jnp.einsum("jtk,jtr->tkr", attributes, shares)
-    terms = (x[:, :, None] * p[:, None, :] for x, p in zip(attributes, shares, strict=True))
-    return jax.lax.optimization_barrier(functools.reduce(operator.add, terms))
+        return jnp.einsum("jtk,jtr->tkr", x, shares)
+    terms = (column[:, :, None] * p[:, None, :] for column, p in zip(x, shares, strict=True))
+    return functools.reduce(operator.add, terms)
 
 
-class LogitTerms:
-    """One unit's cases, arranged for the derivatives of their logit log-likelihood.
+def single_case_terms(
+    utility: Float[Array, "rival draw"], available: Bool[Array, " rival"]
+) -> PerDraw:
+    """One case's derivatives in the utilities themselves."""
+    value, p = _shares(jnp.where(available[:, None], utility, -jnp.inf)[:, None])
+    rows, columns = pairs(len(utility))
+    p, diagonal = p[:, 0], (rows == columns).astype(p.dtype)[:, None]
+    return PerDraw(value, -p, take(p, rows) * (take(p, columns) - diagonal))
 
-    A long panel is taken in chunks of cases. Chunks of padding are never computed.
-    """
 
-    def __init__(
-        self,
-        fixed: Float[Array, "case alternative fixed"],
-        random: Float[Array, "case alternative random"],
-        coefficients: Float[Array, " fixed"],
-        choice: Int[Array, " case"],
-        available: Bool[Array, "case alternative"],
-    ) -> None:
-        n_cases, n_alternatives = available.shape
-        slots = jnp.arange(n_alternatives - 1)[:, None]
-        after = slots >= choice
+def panel_terms(
+    rivals: Rivals, random: Float[Array, "random draw"], fixed: Float[Array, " fixed"]
+) -> PerDraw:
+    """Derivatives in the coefficients, whose columns come in the order random, fixed."""
+    n_random = len(random)
+    rows, columns = pairs(n_random, len(fixed))
 
-        def rivals(x: Array) -> Array:
-            x = jnp.moveaxis(x, 1, 0)
-            return jnp.where(after.reshape(after.shape + (1,) * (x.ndim - 2)), x[1:], x[:-1])
+    def shares(cases: Rivals) -> tuple[Array, Array, Array]:
+        offset = jnp.where(cases.available, cases.x[:, :, n_random:] @ fixed, -jnp.inf)
+        value, p = _shares(offset[:, :, None] + cases.x[:, :, :n_random] @ random)
+        return value, p, _expected(cases.x, p)
 
-        def differenced(x: Array) -> Array:
-            chosen = (choice[:, None] == jnp.arange(n_alternatives))[:, :, None]
-            return rivals(x) - jnp.where(chosen, x, 0).sum(axis=1)
+    def per_draw(cases: Rivals, value: Array, p: Array, mean: Array) -> tuple[Array, Array, Array]:
+        x, p = cases.x.reshape(-1, cases.x.shape[2]).T, p.reshape(-1, p.shape[2])
+        outer = functools.reduce(operator.add, (take(m, rows) * take(m, columns) for m in mean))
+        return value, -x @ p, outer - (take(x, rows) * take(x, columns)) @ p
 
-        fixed, random = differenced(fixed), differenced(random)
-        offset = jnp.where(rivals(available), fixed @ coefficients, -jnp.inf)
-        cases = _Cases(offset, fixed, random)
+    def among_fixed(cases: Rivals, p: Array, mean: Array, weights: Array) -> Array:
+        x, weighted = cases.x[:, :, n_random:], p * weights
+        centred = jnp.einsum("jtr,tkr->jtk", weighted, mean[:, n_random:])
+        centred -= weighted.sum(axis=2)[:, :, None] * x
+        return jnp.einsum("jtf,jtk->fk", x, centred)
 
-        # A chunk's denominators, each at most n_alternatives, are multiplied before one log.
-        safe = int(math.log(jnp.finfo(offset.dtype).max) / math.log(n_alternatives + 1))
-        self._n_chunks = -(-n_cases // min(_CASES_PER_CHUNK, safe))
-        self._size = -(-n_cases // self._n_chunks)
-        spare = self._n_chunks * self._size - n_cases
+    # A chunk's denominators are multiplied before one logarithm, and must not overflow.
+    n_rivals, n_cases = rivals.available.shape
+    largest = _ceiling(random.dtype) + math.log(n_rivals + 1)
+    most = min(_CASES_PER_CHUNK, int(math.log(jnp.finfo(random.dtype).max) / largest))
+    if n_cases <= most:
+        terms = shares(rivals)
+        rest = functools.partial(among_fixed, rivals, *terms[1:])
+        return PerDraw(*per_draw(rivals, *terms), rest if len(fixed) else None)
 
-        def padded(x: Array, fill: float) -> Array:
-            widths = [(0, 0), (0, spare)] + [(0, 0)] * (x.ndim - 2)
-            return jnp.pad(x, widths, constant_values=fill)
+    def rest_in_chunks(weights: Array) -> Array:
+        return _sum_over_chunks(lambda c: among_fixed(c, *shares(c)[1:], weights), rivals, most)
 
-        if spare:
-            cases = _Cases(padded(offset, -jnp.inf), padded(fixed, 0), padded(random, 0))
-        self._cases = cases
-        last = jnp.max(jnp.where(available.any(axis=1), jnp.arange(n_cases), 0))
-        self._chunks_used = last // self._size + 1
+    totals = _sum_over_chunks(lambda cases: per_draw(cases, *shares(cases)), rivals, most)
+    return PerDraw(*totals, rest_in_chunks if len(fixed) else None)
 
-    def _sum(self, term: Callable[[_Cases], PyTree]) -> PyTree:
-        def chunk(number: Any) -> PyTree:
-            take = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=self._size, axis=1)
-            return term(_Cases(*(take(x, number * self._size) for x in self._cases)))
 
-        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, 0))
-        add = lambda number, total: jax.tree.map(operator.add, total, chunk(number))  # noqa: E731
-        return jax.lax.fori_loop(0, self._chunks_used, add, empty)
+def _sum_over_chunks(term: Callable[[Rivals], PyTree], rivals: Rivals, most: int) -> PyTree:
+    """Take a long panel a few cases at a time. Chunks of padding are never computed."""
+    n_cases = rivals.available.shape[1]
+    size = math.ceil(n_cases / math.ceil(n_cases / most))
+    last = jnp.max(jnp.where(rivals.available.any(axis=0), jnp.arange(n_cases), 0))
+    padded = [jnp.pad(x, [(0, 0), (0, -n_cases % size), (0, 0)][: x.ndim]) for x in rivals]
 
-    def at(
-        self, coefficients: Float[Array, "random draw"]
-    ) -> tuple[PerDraw, Callable[[Array, Array, Array], tuple[Array, Array]]]:
-        """Evaluate at each draw's random coefficients.
+    @functools.partial(jax.jit, inline=True)
+    def chunk(number: Array) -> PyTree:
+        cases = (jax.lax.dynamic_slice_in_dim(x, number * size, size, axis=1) for x in padded)
+        return term(Rivals(*cases))
 
-        The function returned beside the per-draw terms gives the rows of the weighted Hessian
-        that belong to fixed coefficients, which would be too large to keep for each draw. It
-        takes the draws' weights, the random column that each other variable acts on, and the
-        derivative of that coefficient in that variable, shaped ``(variable, draw)``.
-        """
+    def add(number: Array, total: PyTree) -> PyTree:
+        return jax.tree.map(operator.add, total, chunk(number))
 
-        def shares(cases: _Cases) -> tuple[Array, Array, Array, Array]:
-            utility = cases.offset[:, :, None] + cases.random @ coefficients
-            top = jnp.maximum(_fold(jnp.maximum, jnp.max, utility), 0)
-            odds = jax.lax.optimization_barrier(jnp.exp(utility - top))
-            total = jnp.exp(-top) + _fold(operator.add, jnp.sum, odds)
-            value = -top.sum(axis=0) - jnp.log(total.prod(axis=0))
-            p = jax.lax.optimization_barrier(odds * (1 / total))
-            return value, p, _expected(cases.fixed, p), _expected(cases.random, p)
-
-        def per_draw(cases: _Cases, value: Array, p: Array, fixed: Array, mean: Array) -> PerDraw:
-            squares = cases.random[:, :, :, None] * cases.random[:, :, None, :]
-            outer = functools.reduce(operator.add, (m[:, None] * m[None, :] for m in mean))
-            hessian = outer - jnp.einsum("jtab,jtr->abr", squares, p)
-            total = lambda x: -functools.reduce(operator.add, list(x))  # noqa: E731
-            return PerDraw(value, total(fixed), total(mean), hessian)
-
-        def fixed_rows(cases: _Cases, terms: tuple, weights: Array, columns: Any, slopes: Array):
-            _, p, fixed, mean = terms
-            weighted = p * weights
-            own = jnp.einsum("jtr,tkr->jtk", weighted, fixed)
-            own -= weighted.sum(axis=2)[:, :, None] * cases.fixed
-            cross = jnp.einsum("jtr,tkr->jtk", weighted, mean[:, columns] * slopes)
-            cross -= jnp.einsum("jtr,kr->jtk", weighted, slopes) * cases.random[:, :, columns]
-            return tuple(jnp.einsum("jtf,jtk->fk", cases.fixed, part) for part in (own, cross))
-
-        if self._n_chunks == 1:
-            terms = shares(self._cases)
-            return per_draw(self._cases, *terms), functools.partial(fixed_rows, self._cases, terms)
-        return (
-            self._sum(lambda cases: per_draw(cases, *shares(cases))),
-            lambda *args: self._sum(lambda cases: fixed_rows(cases, shares(cases), *args)),
-        )
+    zero = jnp.int32(0)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, zero))
+    return jax.lax.fori_loop(zero, (last // size + 1).astype(jnp.int32), add, empty)

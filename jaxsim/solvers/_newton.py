@@ -211,6 +211,8 @@ def newton_steps(
     limit = _default_tolerance(start.dtype) if tolerance is None else tolerance
     x = np.clip(start, lower, upper)
     state = _begin(np, x, objective(x), lower, upper)
+    if state.status == Status.RUNNING:
+        state = state._replace(decrement=_judge(np, state, lower, upper, limit).decrement)
     while state.status == Status.RUNNING:
         if state.n_steps >= max_steps:
             state = state._replace(status=Status.MAX_STEPS.value)
