@@ -25,7 +25,7 @@ def block_shape(function: Any, data: PyTree, n_draws: int) -> tuple[int, int]:
     on_cpu = jax.default_backend() == "cpu"
     leaves = jax.tree.leaves(data)
     if hasattr(function, "width"):
-        n_draws = min(128 if on_cpu else 512, 1 << (n_draws - 1).bit_length())
+        n_draws = min(64 if on_cpu else 512, 1 << (n_draws - 1).bit_length())
         width = function.width(data)
     else:
         width = 16 + 4 * sum(leaf.size // len(leaf) for leaf in leaves)

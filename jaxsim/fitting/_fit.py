@@ -36,7 +36,28 @@ def fit(
     cluster: Any = None,
     progress: bool | None = None,
 ) -> Result:
-    """Estimate a model."""
+    """Estimate a model by maximum simulated likelihood, in float64.
+
+    A fit that fails returns with ``converged=False`` and warns with ``FitWarning``.
+
+    Parameters
+    ----------
+    n_draws
+        The number of draws for each unit.
+    draws
+        ``"sobol"``, ``"halton"``, ``"mlhs"`` or ``"random"``; or uniforms of shape
+        ``(n_units, n_draws, n_dims)``, which are used exactly as given.
+    start, fixed
+        Values by parameter name, on the reported scale.
+    bounds
+        ``(lower, upper)`` by parameter name, with ``None`` for no bound.
+    cov
+        ``"robust"`` (the sandwich), ``"hessian"`` or ``"opg"``.
+    cluster
+        A column that groups the units for the sandwich, or one label for each unit.
+    progress
+        Whether to show a bar. By default a long fit shows one in a terminal or a notebook.
+    """
     if not isinstance(model, Model):
         raise ModelError(
             f"fit takes a model and then its data, but got {type(model).__name__} first."
@@ -58,8 +79,8 @@ def fit(
             count = uniforms.shape[1]
         search = Search(Objective(problem, uniforms, count), coordinates, bar)
         x = coordinates.start
-        if count >= 1.5 * search.objective.block_size:
-            x = search.climb(x, search.objective.block_size, roughly=3.0).x
+        if count >= 2 * search.objective.block_size:
+            x = search.climb(x, search.objective.block_size, roughly=1.0).x
         optimum = search.climb(x, count)
 
         flagged = np.zeros(len(x), dtype=bool)

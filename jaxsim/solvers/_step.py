@@ -40,6 +40,9 @@ def _best_in_ball(xp: Any, gradient: Any, hessian: Any, scale: Any, free: Any, r
     slope = vectors.T @ xp.where(free, gradient / scale, 0)
     concave = values[0] < -floor
     lifted = xp.maximum(values - xp.where(concave, values[0], 0), floor)
+    # A concave model promises unlimited gains, so go no further than a unit curvature would.
+    modest = xp.maximum(xp.linalg.norm(slope / xp.maximum(xp.abs(values), 1)), 1)
+    radius = xp.where(concave, xp.minimum(radius, modest), radius)
     # The step shortens as the damping grows and fits the ball at the last of these dampings.
     # A grid needs no loop, and a step within a tenth of the radius is as good as one on it.
     grid = np.append(0.0, np.logspace(-12, 0, 300)).astype(values.dtype)

@@ -86,7 +86,9 @@ def test_default_settings_give_the_same_values_and_do_not_import_scipy_stats():
     output = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True).split()
     assert output[:3] == ["float32", "float32", "False"]
     # One rounding to float32.
-    assert float(output[3]) == pytest.approx(draws.uniforms(KEY, 2, 8, 3)[1, 5, 2], abs=2.0**-24)
+    assert float(output[3]) == pytest.approx(
+        float(draws.uniforms(KEY, 2, 8, 3)[1, 5, 2]), abs=2.0**-24
+    )
 
 
 @pytest.mark.parametrize(
