@@ -18,17 +18,17 @@ Vector = Float[np.ndarray, " param"]
 
 
 @eqx.filter_jit
-def _report(function: UnitLikelihood, stored: Array) -> tuple[Array, Array]:
+def _report(function: UnitLikelihood, stored: Any) -> tuple[Array, Array]:
     return function.report(stored), jax.jacfwd(function.report)(stored)
 
 
 @eqx.filter_jit
-def _store(function: UnitLikelihood, reported: Array) -> Array:
+def _store(function: UnitLikelihood, reported: Any) -> Array:
     return function.store(reported)
 
 
 @eqx.filter_jit
-def _store_derivatives(function: UnitLikelihood, x: Array, gradient: Array) -> tuple[Array, Array]:
+def _store_derivatives(function: UnitLikelihood, x: Any, gradient: Any) -> tuple[Array, Array]:
     return jax.jacfwd(function.store)(x), jax.hessian(lambda x: gradient @ function.store(x))(x)
 
 

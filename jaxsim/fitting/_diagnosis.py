@@ -35,7 +35,7 @@ def failure(
         terms = optimum.terms
         bad = np.flatnonzero(~np.isfinite(terms.values) | ~np.isfinite(terms.scores).all(axis=1))
         labels = spec.unit_labels(data)
-        where = f" for unit {_some([labels[k] for k in bad])}" if len(bad) else ""
+        where = f" for unit {_some([labels[k] for k in bad.tolist()])}" if len(bad) else ""
         return (
             f"The fit could not begin: the log-likelihood, or its derivatives in {named}, are not "
             f"finite at the start{where}. Look for missing values, or give another start."

@@ -54,7 +54,7 @@ def compiled(lowered: Any) -> Any:
         return lowered.compile()
 
 
-def in_threads(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def in_threads(task: Callable[[Any], Any], items: Sequence[Any] | np.ndarray) -> list[Any]:
     def run(item: Any) -> Any:
         # JAX's precision is set for each thread.
         with jax.enable_x64(True):

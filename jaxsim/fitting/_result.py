@@ -139,7 +139,7 @@ class Result:
     @property
     def on_boundary(self) -> list[str]:
         """Parameters on a bound, and spreads that the log-likelihood cannot tell from zero."""
-        return self._names[self._found.flagged].tolist()
+        return [str(name) for name in self._names[self._found.flagged]]
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of ``params``. A fixed parameter's row is zero."""

@@ -13,7 +13,8 @@ _METHODS = ("sobol", "halton", "mlhs", "random")
 
 
 def is_count(value: Any, least: int = 1) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= least
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return whole and int(value) >= least
 
 
 def key_of(seed: Any) -> np.ndarray:

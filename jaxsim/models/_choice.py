@@ -92,7 +92,9 @@ def rough_logit(arrays: PyTree, weights: np.ndarray, n_means: int) -> tuple[np.n
         return np.zeros(0), size
     far = np.full(n_means, np.inf)
     steps = newton_steps(objective, np.zeros(n_means), lower=-far, upper=far, max_steps=20)
+    found = np.zeros(n_means)
     for state in steps:
+        found = np.asarray(state.x)
         if state.decrement < 1:
             break
-    return np.asarray(state.x) / size[:n_means], size  # pyright: ignore[reportPossiblyUnbound]
+    return found / size[:n_means], size

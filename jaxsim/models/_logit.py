@@ -165,7 +165,7 @@ class _LogitSpecification(ChoiceSpecification):
                     r == row and (d == row or d not in mixing.correlated) for r, d in mixing.entries
                 ]
                 moments = DISTRIBUTIONS[kind].moments(
-                    params.iloc[column], np.linalg.norm(scale[own])
+                    params.iloc[column], float(np.linalg.norm(scale[own]))
                 )
                 table[params.index[column]] = (kind, *moments)
         columns = ["distribution", "mean", "std dev"]

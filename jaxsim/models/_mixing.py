@@ -43,7 +43,7 @@ class Mixing:
         return tuple(k for k in range(self.n_means) if k not in self.columns)
 
     def location(self, mean: Float[Array, " mean"]) -> Float[Array, " row"]:
-        return _selector(self.columns, self.n_means).astype(mean.dtype) @ mean
+        return mean @ _selector(self.columns, self.n_means).T.astype(mean.dtype)
 
     def loadings(self, scale: Float[Array, " entry"]) -> Float[Array, "row dim"]:
         shape = len(self.columns), len(self.dims)

@@ -114,7 +114,7 @@ def panel_terms(
         return _sum_over_chunks(lambda c: among_fixed(c, *shares(c)[1:], weights), rivals, most)
 
     totals = _sum_over_chunks(lambda cases: per_draw(cases, *shares(cases)), rivals, most)
-    return PerDraw(*totals, rest_in_chunks if len(fixed) else None)
+    return PerDraw(*totals, shared_hessian=rest_in_chunks if len(fixed) else None)
 
 
 def _sum_over_chunks(term: Callable[[Rivals], PyTree], rivals: Rivals, most: int) -> PyTree:

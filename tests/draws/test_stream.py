@@ -80,7 +80,8 @@ def test_default_settings_give_the_same_values_and_do_not_import_scipy_stats():
     script = (
         "import sys, jax; from jaxsim import draws, normal\n"
         "u = draws.uniforms(jax.random.key(0), 2, 8, 3)\n"
-        "print(u.dtype, normal.quantile(u).dtype, 'scipy.stats' in sys.modules, u.tolist()[1][5][2])"
+        "print(u.dtype, normal.quantile(u).dtype, 'scipy.stats' in sys.modules, "
+        "u.tolist()[1][5][2])"
     )
     root = Path(__file__).parents[2]
     output = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True).split()

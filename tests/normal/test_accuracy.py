@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
-import pytest
 
 from jaxsim import normal
 
