@@ -30,6 +30,17 @@ lint: $(VENV)/lint.stamp
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# The probit suite's peers are R packages. Without R it skips them, so a failure here is not fatal.
+ifeq ($(JAXSIM_RSCRIPT),)
+ifneq ($(and $(filter probit,$(or $(ARGS),probit)),$(shell command -v micromamba)),)
+bench: $(VENV)/r/ready.stamp
+endif
+endif
+
+$(VENV)/r/ready.stamp: | $(BIN)/pip
+	-micromamba create --quiet --yes --prefix "$(abspath $(@D))" --override-channels \
+		--channel conda-forge "r-mvtnorm>=1.4" r-mlogit r-jsonlite && touch $@
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
