@@ -12,20 +12,37 @@ if TYPE_CHECKING:
     from jaxsim import datasets, draws, errors, estimators, normal, simulators, solvers
     from jaxsim.data import ChoiceData, PanelData
     from jaxsim.fitting import Result, fit
-    from jaxsim.models import Likelihood, Logit, MixedLogit, Problem
+    from jaxsim.models import (
+        Disequilibrium,
+        LatentNormal,
+        Likelihood,
+        Logit,
+        MixedLogit,
+        MultinomialProbit,
+        PanelProbit,
+        PanelTobit,
+        Problem,
+        RankOrderedProbit,
+    )
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ChoiceData",
     "DataError",
+    "Disequilibrium",
     "FitWarning",
+    "LatentNormal",
     "Likelihood",
     "Logit",
     "MixedLogit",
     "ModelError",
+    "MultinomialProbit",
     "PanelData",
+    "PanelProbit",
+    "PanelTobit",
     "Problem",
+    "RankOrderedProbit",
     "Result",
     "datasets",
     "draws",

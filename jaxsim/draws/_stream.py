@@ -45,7 +45,7 @@ def _position(name: str, value: Any) -> Any:
 
 def _check_key(key: Any) -> None:
     if isinstance(key, jax.Array | np.ndarray):
-        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         if key.shape == () if typed else key.dtype == np.uint32 and key.shape in ((2,), (4,)):
             return
         found = f"an array of shape {key.shape} and dtype {key.dtype}"
@@ -129,7 +129,9 @@ class Stream(eqx.Module):
     def seeds(self, unit: Int[ArrayLike, ""]) -> UInt32[Array, "2 dim"]:
         """All the randomness of one unit, for `from_seeds`. Units count from `first_unit`."""
         unit = _position("unit", unit)
-        number = jnp.asarray(self.first_unit).astype(np.uint32) + unit.astype(np.uint32)
+        number = jnp.asarray(self.first_unit).astype(np.uint32) + jnp.asarray(unit).astype(
+            np.uint32
+        )
         words = jax.random.key_data(jax.random.fold_in(self.key, 0 if self.shared else number))
         # Threefry is slow to compile, so it runs once and cheap hashes give the rest.
         counters = np.arange(2 * self.n_dims, dtype=np.uint32).reshape(self.n_dims, 2).T
@@ -148,7 +150,7 @@ class Stream(eqx.Module):
             )
         if size == 0 or self.n_dims == 0:
             return jnp.zeros((size, self.n_dims), self.dtype)
-        draw = first_draw.astype(np.uint32) + jnp.arange(size, dtype=np.uint32)
+        draw = jnp.asarray(first_draw).astype(np.uint32) + jnp.arange(size, dtype=np.uint32)
         words = self._words(jnp.asarray(seeds)[:, :, None], draw >> 1 if self.antithetic else draw)
         if self.antithetic:
             words = jnp.where(draw & 1 == 1, ~words, words)

@@ -33,7 +33,10 @@ def block_shape(function: Any, data: PyTree, n_draws: int) -> tuple[int, int]:
     return max(1, min(room // (width * n_draws), len(leaves[0]))), n_draws
 
 
-def _autodiff(function: Callable, params: PyTree, unit: PyTree, uniforms: Array) -> tuple:
+def autodiff_derivatives(
+    function: Callable, params: PyTree, unit: PyTree, uniforms: Array
+) -> tuple:
+    """One unit's value, score and Hessian, from the plain function."""
     estimated, rest = eqx.partition(params, eqx.is_inexact_array)
     flat, unravel = ravel_pytree(estimated)
 
@@ -117,7 +120,7 @@ class Sample(eqx.Module):
         def one(number: Array) -> tuple[Array, Array, Array]:
             unit = self._unit(number)
             if tuned is None:
-                return _autodiff(log_likelihood, params, unit, self._uniforms(number))
+                return autodiff_derivatives(log_likelihood, params, unit, self._uniforms(number))
             if hasattr(log_likelihood, "width"):
                 return tuned(params, unit, self._draw_blocks(number, size, n_draws))
             return tuned(params, unit, self._uniforms(number))

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxsim.errors import Status
 from jaxsim.estimators import covariance
+from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._search import Optimum, Search
-from jaxsim.models import Problem, Specification
+from jaxsim.models import Problem, Specification, is_near_singular
 from jaxsim.solvers import Quadratic, newton_steps
 
 # Twice the loss in log-likelihood that rejects a zero standard deviation at 5%: half of the
@@ -24,11 +25,32 @@ def _some(items: Sequence[Any], most: int = 8) -> str:
     return ", ".join(map(str, items[:most])) + more
 
 
+def _room_to_singular(x: np.ndarray, coordinates: Coordinates) -> np.ndarray:
+    """How far each parameter is from a limit that stands for a singular covariance."""
+    room = np.array(
+        [(v - p.lower, p.upper - v) for v, p in zip(x, coordinates.parameters, strict=True)]
+    )
+    room = np.where([p.singular for p in coordinates.parameters], room, np.inf).min(axis=1)
+    return np.where(
+        coordinates.fixed | (coordinates.coupled & coordinates.is_reported), np.inf, room
+    )
+
+
+def refuse_singular(optimum: Optimum, coordinates: Coordinates) -> Optimum:
+    """A search that ends against such a limit has found no maximum."""
+    stopped = _room_to_singular(optimum.x, coordinates) <= 0
+    if not stopped.any():
+        return optimum
+    state = optimum.state._replace(status=Status.STALLED.value, at_fault=stopped)
+    return optimum._replace(state=state)
+
+
 def failure(
-    optimum: Optimum, names: Sequence[str], spec: Specification, problem: Problem, data: Any
+    optimum: Optimum, coordinates: Coordinates, spec: Specification, problem: Problem, data: Any
 ) -> str:
     """Why the search did not converge, naming the parameters at fault."""
     status = Status(int(optimum.state.status))
+    names = coordinates.names
     at_fault = [name for name, bad in zip(names, optimum.state.at_fault, strict=True) if bad]
     named = _some(at_fault, 30) or "the parameters"
     if status == Status.NOT_FINITE:
@@ -39,6 +61,13 @@ def failure(
         return (
             f"The fit could not begin: the log-likelihood, or its derivatives in {named}, are not "
             f"finite at the start{where}. Look for missing values, or give another start."
+        )
+    if (_room_to_singular(optimum.x, coordinates) <= 0).any() or is_near_singular(
+        spec.log_likelihood, coordinates.params(optimum.x), problem.data
+    ):
+        return (
+            f"The covariance of the errors runs to singularity, through {named}: the likelihood "
+            "has no maximum among definite matrices. Choose simpler errors, or fix one of these."
         )
     if status == Status.SINGULAR:
         cause = spec.explain(at_fault, problem.data) or (
@@ -68,6 +97,7 @@ def on_boundary(search: Search, optimum: Optimum) -> np.ndarray:
     flagged = held & ~coordinates.fixed
     blank = np.zeros((1, len(x)))
     inverse = covariance("hessian", state.at.hessian, blank, np.ones(1), None, held)
+    flagged |= _room_to_singular(x, coordinates) ** 2 < _BOUNDARY_STATISTIC * np.diagonal(inverse)
     for k, parameter in enumerate(coordinates.parameters):
         free_spread = parameter.is_spread and not held[k] and coordinates.lower[k] == 0
         if free_spread and x[k] < _CLEAR_OF_ZERO * np.sqrt(inverse[k, k]):

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxsim.errors import FitWarning, ModelError
 from jaxsim.fitting._coordinates import Coordinates
-from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary
+from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary, refuse_singular
 from jaxsim.fitting._objective import Objective
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._result import Fit, Result, checked_clusters
 from jaxsim.fitting._search import Search
 from jaxsim.fitting._uniforms import given_uniforms, is_count, stream
-from jaxsim.models import Model
+from jaxsim.models import Model, check
 
 _DEFAULT_DRAWS = 2048
 
@@ -71,6 +71,7 @@ def fit(
         checked_clusters(spec, data, cov, cluster)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, start, fixed, bounds)
+        check(spec, problem, ~coordinates.fixed)
         if isinstance(draws, str):
             count = int(n_draws or _DEFAULT_DRAWS) if problem.n_dims else 1
             uniforms = stream(problem, draws, count, seed)
@@ -81,14 +82,14 @@ def fit(
         x = coordinates.start
         if count >= 2 * search.objective.block_size:
             x = search.climb(x, search.objective.block_size, roughly=1.0).x
-        optimum = search.climb(x, count)
+        optimum = refuse_singular(search.climb(x, count), coordinates)
 
         flagged = np.zeros(len(x), dtype=bool)
         if optimum.converged:
             flagged = on_boundary(search, optimum)
             message = f"Converged. {boundary_note(search, flagged)}".strip()
         else:
-            message = failure(optimum, coordinates.names, spec, problem, data)
+            message = failure(optimum, coordinates, spec, problem, data)
             warnings.warn(message, FitWarning, stacklevel=2)
         values, jacobian = coordinates.reported(optimum.x)
         params = coordinates.params(optimum.x)

@@ -1,11 +1,28 @@
 """Model specifications. Each binds to data and gives a :class:`Problem`."""
 
+from jaxsim.models._disequilibrium import Disequilibrium
+from jaxsim.models._identification import is_near_singular as is_near_singular
+from jaxsim.models._latent_normal import LatentNormal
 from jaxsim.models._likelihood import Likelihood
 from jaxsim.models._logit import Logit, MixedLogit
 from jaxsim.models._model import Model as Model
 from jaxsim.models._model import Specification as Specification
+from jaxsim.models._model import check as check
+from jaxsim.models._panel import PanelProbit, PanelTobit
+from jaxsim.models._probit import MultinomialProbit, RankOrderedProbit
 from jaxsim.models._problem import Parameter as Parameter
 from jaxsim.models._problem import Problem
 from jaxsim.models._problem import UnitLikelihood as UnitLikelihood
 
-__all__ = ["Likelihood", "Logit", "MixedLogit", "Problem"]
+__all__ = [
+    "Disequilibrium",
+    "LatentNormal",
+    "Likelihood",
+    "Logit",
+    "MixedLogit",
+    "MultinomialProbit",
+    "PanelProbit",
+    "PanelTobit",
+    "Problem",
+    "RankOrderedProbit",
+]

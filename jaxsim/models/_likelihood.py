@@ -16,7 +16,14 @@ from jaxsim.models._model import Model, Specification, cluster_codes, require_di
 from jaxsim.models._problem import Parameter, Problem, UnitLikelihood
 
 
-class Likelihood(Model):
+class UserModel(Model):
+    """A model whose parameters are named and shaped by ``start``."""
+
+    def bind(self, data: Any, *, start: Mapping[str, Any] | None = None) -> Problem:
+        return self.specify(data, start).problem(data)
+
+
+class Likelihood(UserModel):
     """A model given by one unit's simulated log-likelihood.
 
     Parameters
@@ -38,17 +45,17 @@ class Likelihood(Model):
         self.n_dims = int(n_dims)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
-        if isinstance(start, pd.Series):
-            start = {str(name): value for name, value in start.items()}
-        if not isinstance(start, Mapping) or not start:
-            raise ModelError(
-                "A Likelihood needs start, a dict that names its parameters, such as "
-                "start={'beta': numpy.zeros(3), 'sigma': 1.0}."
-            )
-        return _UserSpecification(self, start)
+        spec = UserSpecification(start)
+        spec.log_likelihood = _UserLikelihood(self.log_likelihood, spec.shapes, self.n_dims)
+        return spec
 
-    def bind(self, data: Any, *, start: Mapping[str, Any] | None = None) -> Problem:
-        return self.specify(data, start).problem(data)
+
+def named_entries(shapes: Sequence[tuple[str, tuple[int, ...]]]) -> tuple[Parameter, ...]:
+    return tuple(
+        Parameter(f"{name}[{', '.join(map(str, index))}]" if shape else name)
+        for name, shape in shapes
+        for index in np.ndindex(shape)
+    )
 
 
 class _UserLikelihood(UnitLikelihood):
@@ -61,21 +68,28 @@ class _UserLikelihood(UnitLikelihood):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(
-            Parameter(f"{name}[{', '.join(map(str, index))}]" if shape else name)
-            for name, shape in self.shapes
-            for index in np.ndindex(shape)
-        )
+        return named_entries(self.shapes)
+
+    @property
+    def bounds(self) -> tuple[None, None]:
+        return None, None
 
     @property
     def n_dims(self) -> int:
         return self.dims
 
 
-class _UserSpecification(Specification):
+class UserSpecification(Specification):
     title = "Simulated likelihood"
 
-    def __init__(self, model: Likelihood, start: Mapping[str, Any]) -> None:
+    def __init__(self, start: Any) -> None:
+        if isinstance(start, pd.Series):
+            start = {str(name): value for name, value in start.items()}
+        if not isinstance(start, Mapping) or not start:
+            raise ModelError(
+                "Your own model needs start, a dict that names its parameters, such as "
+                "start={'beta': numpy.zeros(3), 'sigma': 1.0}."
+            )
         # JAX sorts a plain dict's keys, and the table should keep the user's order.
         self._start = collections.OrderedDict()
         for name, value in start.items():
@@ -83,9 +97,8 @@ class _UserSpecification(Specification):
                 self._start[name] = np.array(value, dtype=float)
             except (TypeError, ValueError):
                 raise ModelError(f"start[{name!r}] must be a number or an array.") from None
-        shapes = tuple((str(name), value.shape) for name, value in self._start.items())
-        self.log_likelihood = _UserLikelihood(model.log_likelihood, shapes, model.n_dims)
-        require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
+        self.shapes = tuple((str(name), value.shape) for name, value in self._start.items())
+        require_distinct([parameter.name for parameter in named_entries(self.shapes)])
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         if isinstance(data, PanelData):

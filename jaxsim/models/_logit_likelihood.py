@@ -39,9 +39,8 @@ class LogitLikelihood(UnitLikelihood):
         return len(self.mixing.dims)
 
     @property
-    def bounds(self) -> tuple[PyTree, PyTree]:
-        lower = np.array([p.lower for p in self.parameters[self.mixing.n_means :]])
-        return {"mean": None, "scale": lower}, None
+    def n_means(self) -> int:
+        return self.mixing.n_means
 
     def report(self, stored: Array) -> Array:
         return self.mixing.report(stored)

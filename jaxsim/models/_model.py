@@ -4,9 +4,10 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsim.errors import DataError, ModelError
 from jaxsim.models._problem import Problem, UnitLikelihood, new_problem
@@ -51,6 +52,10 @@ class Specification(abc.ABC):
         """Why these parameters are not identified, where the data show it."""
         return None
 
+    def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
+        """Raise if the data cannot identify the free parameters, where a fit would not notice."""
+        return None
+
     def problem(self, data: Any) -> Problem:
         arrays = self.arrays(data)
         return new_problem(
@@ -67,7 +72,20 @@ class Model(abc.ABC):
 
     def bind(self, data: Any) -> Problem:
         """Give the arrays and functions that go into an estimator, in JAX's current precision."""
-        return self.specify(data).problem(data)
+        spec = self.specify(data)
+        problem = spec.problem(data)
+        check(spec, problem, np.ones(len(spec.log_likelihood.parameters), dtype=bool))
+        return problem
+
+
+def check(spec: Specification, problem: Problem, free: Bool[np.ndarray, " param"]) -> None:
+    with jax.enable_x64(True):
+        spec.check(*jax.tree.map(_on_host, (problem.start, problem.data)), free)
+
+
+def _on_host(leaf: Any) -> np.ndarray:
+    leaf = np.asarray(leaf)
+    return leaf.astype(float, copy=False) if leaf.dtype.kind == "f" else leaf
 
 
 def require(data: Any, kind: type, model: str) -> None:

@@ -22,6 +22,8 @@ class Parameter(NamedTuple):
     """The range of the reported value, when that is a function of several stored entries."""
     is_spread: bool = False
     """Whether it is a standard deviation or the like, whose value zero is a boundary."""
+    singular: tuple[bool, bool] = (False, False)
+    """Whether ``lower``, and ``upper``, only stop a covariance just short of singular."""
 
 
 def spread(name: str) -> Parameter:
@@ -47,6 +49,17 @@ class UnitLikelihood(eqx.Module):
     @property
     @abc.abstractmethod
     def n_dims(self) -> int: ...
+
+    @property
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        """The limits on the stored parameters, as the estimators take them."""
+        limits = np.array([(p.lower, p.upper) for p in self.parameters[self.n_means :]], float)
+        lower, upper = limits.reshape(-1, 2).T
+        return {"mean": None, "scale": lower}, {"mean": None, "scale": upper}
+
+    @property
+    def n_means(self) -> int:
+        raise NotImplementedError
 
     def report(self, stored: Float[Array, " param"]) -> Float[Array, " param"]:
         """The values that a person reads. Only coupled parameters differ from what is stored."""
@@ -93,4 +106,5 @@ class Problem(eqx.Module):
 def new_problem(
     log_likelihood: UnitLikelihood, start: PyTree, data: PyTree, weights: Any
 ) -> Problem:
-    return Problem(log_likelihood, *jax.device_put((start, data, weights)))
+    with jax.ensure_compile_time_eval():
+        return Problem(log_likelihood, *jax.device_put((start, data, weights)))

@@ -104,12 +104,3 @@ def log_cdf(x: ArrayLike) -> Values:
 def inverse_mills(x: ArrayLike) -> Values:
     """φ(x) / Φ(x), the derivative of `log_cdf`."""
     return evaluate(_inverse_mills, x)
-
-
-def hazard_excess(a: ArrayLike) -> Values:
-    """φ(a) / Φ(−a) − a for a ≥ 0: the mean amount by which a normal above a exceeds it.
-
-    It falls like 1 / a, so the subtraction would lose it for large a. Negative a is not checked,
-    and gives a meaningless value.
-    """
-    return evaluate(excess, a)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 
 from jaxsim import normal
 
@@ -54,20 +55,9 @@ def log_cdf(x):
     return exact_log_cdf(x), *inverse_mills(x)[:2]
 
 
-def hazard_excess(a):
-    ratio, slope, curvature = inverse_mills(-a)
-    return ratio - a, -slope - 1, curvature
-
-
 def quantile(p):
     x = exact_quantile(p, 1 - p)
     return x, 1 / mp.npdf(x), x / mp.npdf(x) ** 2
-
-
-def quantile_of_log(log_p):
-    x = exact_root(log_p)
-    ratio, slope, _ = inverse_mills(x)
-    return x, 1 / ratio, -slope / ratio**3
 
 
 def finite(x):
@@ -112,9 +102,7 @@ POINTS = {
     log_pdf: LINE,
     log_cdf: LINE,
     inverse_mills: LINE,
-    hazard_excess: SIZES,
     quantile: np.r_[SMALL, 1 - SMALL, np.linspace(0.02, 0.98, 25), 0.5, 0.5 + 1e-12],
-    quantile_of_log: -np.r_[np.geomspace(0.7, 1e14, 70), 0.693148, np.log(16), 799, 801],
     log_interval: INTERVALS,
     truncated: [(u, *limits) for u in (1e-4, 0.31, 0.83, 0.9999) for limits in INTERVALS],
 }
@@ -171,3 +159,32 @@ def errors(oracle, dtype, outer, scanned):
     with np.errstate(invalid="ignore"):
         relative = np.where(held, np.abs(actual - expected) / scale, 0)
     return np.split(relative, [1, 1 + n], axis=1)
+
+
+@pytest.mark.parametrize("oracle", POINTS, ids=lambda oracle: oracle.__name__)
+@pytest.mark.parametrize(
+    ("outer", "scanned"), [("forward", False), ("forward", True), ("reverse", True)]
+)
+def test_float64_matches_mpmath(oracle, outer, scanned):
+    value, gradient, hessian = errors(oracle, np.float64, outer, scanned)
+    assert value.max() < 1e-13
+    assert max(gradient.max(), hessian.max()) < 1e-9
+
+
+@pytest.mark.parametrize("oracle", POINTS, ids=lambda oracle: oracle.__name__)
+def test_float32_is_right_to_its_own_precision(oracle):
+    value, gradient, _ = errors(oracle, np.float32, "forward", False)
+    # Rounding x by one unit moves exp(-x**2 / 2) by x**2 units, and x reaches 13 before underflow.
+    assert value.max() < 200 * np.finfo(np.float32).eps
+    assert gradient.max() < 1000 * np.finfo(np.float32).eps
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_truncated_stays_within_remote_limits(dtype):
+    rng = np.random.default_rng(0)
+    near = (40 * 10 ** rng.uniform(0, 4, 2000)).astype(dtype)
+    far = near + np.where(rng.random(2000) < 0.2, INF, 10 ** rng.uniform(-8, 2, 2000)).astype(dtype)
+    u = rng.random(2000, dtype)
+    for lower, upper in [(near, far), (-far, -near)]:
+        x = normal.truncated(u, lower, upper)
+        assert (np.isfinite(x) & (lower <= x) & (x <= upper)).all()

@@ -1,0 +1,167 @@
+"""The canonical model: a normal vector, seen exactly in some coordinates and bounded in others."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim import normal
+from jaxsim.estimators import autodiff_derivatives
+from jaxsim.models._problem import UnitLikelihood
+from jaxsim.simulators import (
+    Derivatives,
+    DrawBlocks,
+    Rectangle,
+    cholesky_with_inverse,
+    ghk_derivatives,
+    log_mean_exp,
+    remote,
+    sweep,
+)
+
+
+class Latent(NamedTuple):
+    """A normal vector, and what is known of it. Equal limits mean that a value is seen."""
+
+    mean: Float[Array, " dim"]
+    cov: Float[Array, "dim dim"]
+    lower: Float[Array, " dim"]
+    upper: Float[Array, " dim"]
+
+    @property
+    def is_free(self) -> Array:
+        return (self.lower == -jnp.inf) & (self.upper == jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What is known of a model's latent vectors before any parameter is."""
+
+    size: int
+    """The length of one vector."""
+    separate: bool = False
+    """Whether each entry on the first axis of a unit's arrays has an independent vector."""
+    is_exact: bool = False
+    """Whether at most one coordinate is ever bounded, so that nothing needs simulating."""
+    two_sided: bool = False
+    """Whether a coordinate may lie between two different finite limits."""
+
+
+def _arrangement(latent: Latent, two_sided: bool) -> Float[Array, "dim dim"]:
+    """The signed permutation that puts seen coordinates first and free ones last.
+
+    With one-sided limits, its signs turn each into an upper limit.
+    """
+    n = len(latent.mean)
+    key = jnp.where(latent.lower == latent.upper, 0, jnp.where(latent.is_free, 2, 1)) * n
+    key += jnp.arange(n)
+    position = (key[:, None] > key).sum(axis=1)
+    flipped = (latent.upper == jnp.inf) & ~latent.is_free & (not two_sided)
+    sign = jnp.where(flipped, -1, 1).astype(latent.mean.dtype)
+    return jnp.where(jnp.arange(n)[:, None] == position, sign, 0)
+
+
+def conditioned(latent: Latent, turn: Array, two_sided: bool) -> tuple[Rectangle, Float[Array, ""]]:
+    """The rectangle that is left given the seen coordinates, and their log density."""
+    far, identity = remote(turn.dtype), jnp.eye(len(turn), dtype=turn.dtype)
+
+    def moved(flags: Array) -> Array:
+        return ((turn != 0) & flags).any(axis=1)
+
+    def centred(limit: Array) -> Array:
+        return turn @ jnp.where(jnp.isinf(limit), 0, limit - latent.mean)
+
+    seen, free = moved(latent.lower == latent.upper), moved(latent.is_free)
+    bounded = ~seen & ~free
+    cov = jnp.where(latent.is_free[:, None] | latent.is_free, identity, latent.cov)
+    chol, inverse = cholesky_with_inverse(turn @ cov @ turn.T)
+    size = (chol * identity).sum(axis=1)
+    upper = latent.upper
+    if not two_sided:
+        upper = jnp.where(upper == jnp.inf, latent.lower, upper)
+    top = centred(upper)
+    e = jnp.where(seen, inverse @ top, 0)
+    log_density = jnp.where(seen, normal.log_pdf(e) - jnp.log(size), 0).sum()
+
+    def standardised(limit: Array, given: Array, side: int) -> Array:
+        return jnp.where(bounded & ~moved(jnp.isinf(given)), (limit - chol @ e) / size, side * far)
+
+    lower = standardised(centred(latent.lower), latent.lower, -1) if two_sided else None
+    linked = bounded[:, None] & bounded & (identity == 0)
+    slopes = jnp.where(linked, chol / size[:, None], 0)
+    box = Rectangle(lower, standardised(top, upper, 1), slopes)
+    return box, jnp.where((latent.lower > latent.upper).any(), -jnp.inf, log_density)
+
+
+class LatentLikelihood(UnitLikelihood):
+    """The likelihood, by GHK, of any model that states a :class:`Latent` vector."""
+
+    layout: Layout = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def latent(self, params: PyTree, unit: PyTree) -> Latent: ...
+
+    @property
+    def n_dims(self) -> int:
+        return 0 if self.layout.is_exact else self.layout.size
+
+    def width(self, data: PyTree) -> int:
+        size = self.layout.size
+        if self.layout.is_exact:
+            return 64 * sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
+        return size * (10 + 3 * min(len(self.parameters), size * (size + 3) // 2))
+
+    def parts(self, unit: PyTree) -> PyTree:
+        """The unit's independent parts, stacked. Each is shaped like a unit."""
+        return jax.tree.map(lambda x: x[:, None] if self.layout.separate else x[None], unit)
+
+    def _prepared(self, params: PyTree, part: PyTree) -> tuple[Any, Array, Array]:
+        """The map from parameters to a rectangle, the tilt, and the coordinates that are flipped."""
+        two_sided = self.layout.two_sided
+        turn = _arrangement(self.latent(params, part), two_sided)
+
+        def place(params: PyTree) -> tuple[Rectangle, Array]:
+            return conditioned(self.latent(params, part), turn, two_sided)
+
+        return place, jnp.zeros_like(turn[0]), (turn < 0).any(axis=1)
+
+    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
+        def one(part: PyTree) -> Array:
+            place, tilt, flipped = self._prepared(params, part)
+            box, constant = place(params)
+            u = jnp.full_like(tilt, 0.5)[None] if self.layout.is_exact else uniforms
+            e, logs = sweep(box, jnp.where(flipped, 1 - u, u).T)
+            return constant + log_mean_exp(logs - tilt @ e)
+
+        if not self.layout.separate:
+            return one(jax.tree.map(lambda x: x[0], self.parts(unit)))
+        return jax.vmap(one)(self.parts(unit)).sum()
+
+    def derivatives(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
+    ) -> Derivatives:
+        """The value, score and Hessian."""
+        blocks = DrawBlocks.of(uniforms)
+        if self.layout.is_exact:
+            return autodiff_derivatives(self, params, unit, blocks.take(0))
+        flat, unravel = ravel_pytree(params)
+
+        def one(part: PyTree) -> Derivatives:
+            place, tilt, flipped = self._prepared(params, part)
+
+            def take(first: Any) -> Array:
+                u = blocks.take(first)
+                return jnp.where(flipped, 1 - u, u)
+
+            return ghk_derivatives(
+                lambda x: place(unravel(x)), flat, tilt, blocks._replace(take=take)
+            )
+
+        if not self.layout.separate:
+            return one(jax.tree.map(lambda x: x[0], self.parts(unit)))
+        return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(one, self.parts(unit)))

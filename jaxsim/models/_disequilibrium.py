@@ -1,0 +1,143 @@
+"""A market in which the smaller of demand and supply is traded."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim import normal
+from jaxsim.data import PanelData, PanelDesign
+from jaxsim.errors import DataError, ModelError
+from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
+from jaxsim.models._model import Model, Specification
+from jaxsim.models._panel import least_squares, positive_part, refuse_rows
+from jaxsim.models._panel_errors import correlation
+from jaxsim.models._problem import Parameter
+
+_SIDES = ("demand", "supply")
+
+
+class Disequilibrium(Model):
+    """Demand and supply are jointly normal. The smaller is seen, and which of the two it is.
+
+    The data are a DataFrame, or a ``PanelData`` to make a unit of several independent rows.
+
+    Parameters
+    ----------
+    demand, supply
+        Formulas with the same outcome, such as ``"q ~ price + income"`` and ``"q ~ price + cost"``.
+    demand_seen
+        The column, or an expression such as ``"I(regime == 'demand')"``, that is true where demand
+        was the smaller.
+    """
+
+    def __init__(self, demand: str, supply: str, *, demand_seen: str) -> None:
+        self.demand, self.supply, self.demand_seen = demand, supply, demand_seen
+
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        return _MarketSpecification(self, _as_panel(data))
+
+
+def _as_panel(data: Any) -> PanelData:
+    if isinstance(data, PanelData):
+        return data
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"Disequilibrium needs a DataFrame or PanelData, not {type(data).__name__}."
+        )
+    return PanelData(data.assign(_row_number=np.arange(len(data))), unit="_row_number")
+
+
+class _MarketLikelihood(LatentLikelihood):
+    """A unit is ``{"x": (row, side, column), "lower": (row, side), "upper"}``."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        sigmas = (Parameter(f"sigma[{side}]", 0.0) for side in _SIDES)
+        return (*map(Parameter, self.names), *sigmas, correlation("corr(demand, supply)"))
+
+    @property
+    def n_means(self) -> int:
+        return len(self.names)
+
+    def _cov(self, scale: Array) -> Float[Array, "2 2"]:
+        return scale[:2, None] * scale[:2] * jnp.where(np.eye(2, dtype=bool), 1, scale[2])
+
+    def latent(self, params: PyTree, unit: PyTree) -> Latent:
+        mean = unit["x"][0] @ params["mean"]
+        return Latent(mean, self._cov(params["scale"]), unit["lower"][0], unit["upper"][0])
+
+    def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, "row 4"]:
+        demand, supply = (unit["x"] @ params["mean"]).T
+        cov = self._cov(params["scale"])
+        sd = jnp.sqrt(cov[0, 0] + cov[1, 1] - 2 * cov[0, 1])
+        traded = demand - positive_part(demand - supply, sd)
+        return jnp.column_stack([demand, supply, traded, normal.cdf((supply - demand) / sd)])
+
+
+class _MarketSpecification(Specification):
+    title = "Disequilibrium market"
+
+    def __init__(self, model: Disequilibrium, data: PanelData) -> None:
+        self.designs = [PanelDesign(formula, data) for formula in (model.demand, model.supply)]
+        first, second = (design.outcome_name for design in self.designs)
+        if first != second:
+            raise ModelError(
+                f"Both formulas need the quantity traded on the left, not {first!r} and {second!r}."
+            )
+        seen = model.demand_seen
+        self.regime = PanelDesign(f"{seen if '(' in seen else f'`{seen}`'} ~ 1", data)
+        sides = zip(_SIDES, self.designs, strict=True)
+        names = tuple(f"{name}[{side}]" for side, design in sides for name in design.names)
+        self.log_likelihood = _MarketLikelihood(Layout(2, separate=True, is_exact=True), names)
+
+    def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
+        data = _as_panel(data)
+        demand, supply = (design.matrix(data) for design in self.designs)
+        rows = np.concatenate([demand, 0 * supply], 2), np.concatenate([0 * demand, supply], 2)
+        x = np.stack(rows, axis=2)
+        if not outcomes:
+            return {"x": x}
+        regime, traded = self.regime.outcome(data), self.designs[0].outcome(data)[:, :, None]
+        text = f"demand_seen {self.regime.outcome_name!r} must be 0 or 1"
+        refuse_rows(data, (regime != 0) & (regime != 1), regime, text, "Recode it.")
+        real, seen = data.observed[:, :, None], np.stack([regime == 1, regime == 0], axis=2)
+        lower = np.broadcast_to(np.where(real, traded, -np.inf), seen.shape)
+        return {"x": x, "lower": lower, "upper": np.where(real & seen, traded, np.inf)}
+
+    def start(self, data: Any, arrays: PyTree) -> PyTree:
+        fits = []
+        for k, (side, design) in enumerate(zip(_SIDES, self.designs, strict=True)):
+            seen = np.isfinite(arrays["upper"][:, :, k])
+            if seen.sum() <= len(design.names):
+                raise DataError(
+                    f"{self.regime.outcome_name!r} marks {side} as seen in {seen.sum()} rows, too "
+                    f"few for its {len(design.names)} coefficients. Check that column."
+                )
+            fits.append(
+                least_squares(design.matrix(_as_panel(data))[seen], arrays["upper"][seen, k])
+            )
+        means, sigmas = zip(*fits, strict=True)
+        return {"mean": np.concatenate(means), "scale": np.array([*sigmas, 0.0])}
+
+    def count(self, data: Any) -> int:
+        return _as_panel(data).n_rows
+
+    def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
+        return _as_panel(data).weights
+
+    def unit_labels(self, data: Any) -> Any:
+        return data.units if isinstance(data, PanelData) else data.index
+
+    def clusters(self, data: Any, cluster: Any) -> np.ndarray:
+        return super().clusters(_as_panel(data), cluster)
+
+    def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame:
+        data, columns = _as_panel(data), [*_SIDES, "quantity", "demand_seen"]
+        return pd.DataFrame(data.unpad(values), index=data.row_index, columns=columns)

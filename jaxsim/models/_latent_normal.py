@@ -1,0 +1,90 @@
+"""The user's own limited dependent variable model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim.errors import ModelError
+from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
+from jaxsim.models._likelihood import UserModel, UserSpecification, named_entries
+from jaxsim.models._model import Specification
+from jaxsim.models._problem import Parameter
+
+Part = Callable[[PyTree, PyTree], Any]
+
+
+class LatentNormal(UserModel):
+    """A normal vector that is seen exactly in some coordinates, and bounded in the others.
+
+    Every probit and Tobit is a case of it. Its data and ``start`` are as for :class:`Likelihood`,
+    and ``predict`` gives the latent mean.
+
+    Parameters
+    ----------
+    mean, cov, limits
+        Functions of ``(params, unit)``, written with ``jax.numpy``. They give the vector's mean
+        ``(n,)``, its covariance ``(n, n)``, and the pair ``(lower, upper)``. Equal limits mark a
+        value that is seen, and two infinite ones a coordinate that is missing.
+    """
+
+    def __init__(self, mean: Part, cov: Part, limits: Part) -> None:
+        for name, part in {"mean": mean, "cov": cov, "limits": limits}.items():
+            if not callable(part):
+                raise ModelError(f"{name} must be a function of (params, unit).")
+        self.mean, self.cov, self.limits = mean, cov, limits
+
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        return _LatentSpecification(self, data, start)
+
+
+def _stated(functions: tuple[Part, ...], params: PyTree, unit: PyTree) -> Latent:
+    mean, cov, limits = (function(dict(params), unit) for function in functions)
+    dtype = jnp.result_type(*jax.tree.leaves(params))
+    arrays = [jnp.asarray(x, dtype) for x in (mean, cov, *limits)]
+    shapes, n = [x.shape for x in arrays], arrays[0].size
+    if shapes != [(n,), (n, n), (n,), (n,)]:
+        raise ModelError(
+            "For one unit, mean must have shape (n,), cov (n, n), and limits must be a pair "
+            f"(lower, upper) of shape (n,) each. They have shapes {shapes}."
+        )
+    return Latent(*arrays)
+
+
+class _StatedLikelihood(LatentLikelihood):
+    functions: tuple[Part, ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return named_entries(self.shapes)
+
+    @property
+    def bounds(self) -> tuple[None, None]:
+        return None, None
+
+    def latent(self, params: PyTree, unit: PyTree) -> Latent:
+        return _stated(self.functions, params, unit)
+
+    def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, " dim"]:
+        return self.functions[0](dict(params), unit)
+
+
+class _LatentSpecification(UserSpecification):
+    title = "Latent normal model"
+
+    def __init__(self, model: LatentNormal, data: Any, start: Any) -> None:
+        super().__init__(start)
+        functions = model.mean, model.cov, model.limits
+        unit = jax.tree.map(lambda x: x[0], self.arrays(data))
+        shape = jax.eval_shape(lambda *args: _stated(functions, *args), self._start, unit)
+        layout = Layout(shape.mean.size, is_exact=shape.mean.size == 1, two_sided=True)
+        self.log_likelihood = _StatedLikelihood(layout, functions, self.shapes)
+
+    def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame:
+        return pd.DataFrame(values, index=pd.Index(self.unit_labels(data)))

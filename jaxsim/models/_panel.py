@@ -1,0 +1,213 @@
+"""The probit and the Tobit on panels."""
+
+import math
+import numbers
+import statistics
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim import normal
+from jaxsim.data import PanelData, PanelDesign
+from jaxsim.errors import DataError, ModelError
+from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
+from jaxsim.models._identification import require_identified
+from jaxsim.models._model import Model, Specification, require, require_distinct
+from jaxsim.models._panel_errors import PanelErrors, checked_structure
+from jaxsim.models._problem import Parameter
+
+
+class PanelProbit(Model):
+    """A binary outcome: one when ``x @ beta + error`` is positive.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ x1 + x2"``.
+    errors
+        ``"independent"``, ``"random_effect"``, ``"ar1"``, ``"random_effect+ar1"``, or
+        ``"general"`` for a free correlation matrix. The transitory part has variance one.
+    """
+
+    def __init__(self, formula: str, *, errors: str = "random_effect") -> None:
+        self.formula, self.errors = formula, checked_structure(errors)
+
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        require(data, PanelData, "PanelProbit")
+        return _PanelSpecification(self.formula, self.errors, None, data)
+
+
+class PanelTobit(Model):
+    """An outcome ``x @ beta + error`` that is censored at ``lower``, ``upper`` or both.
+
+    ``errors`` is as in :class:`PanelProbit`, and ``sigma`` is the standard deviation of the
+    transitory part. A limit of ``None`` is no limit.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        errors: str = "random_effect",
+        lower: float | None = 0.0,
+        upper: float | None = None,
+    ) -> None:
+        self.formula, self.errors = formula, checked_structure(errors)
+        low, high = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        if not (isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and low < high):
+            raise ModelError(
+                f"lower must be a number below upper, or None, but they are {lower!r} and "
+                f"{upper!r}. For censoring from above alone, pass lower=None."
+            )
+        self.lower, self.upper = float(low), float(high)
+
+    def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
+        require(data, PanelData, "PanelTobit")
+        return _PanelSpecification(self.formula, self.errors, (self.lower, self.upper), data)
+
+
+class PanelLikelihood(LatentLikelihood):
+    """A unit is ``{"x": (slot, column), "time", "period", "lower", "upper"}``."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    errors: PanelErrors = eqx.field(static=True)
+    censoring: tuple[float, float] | None = eqx.field(static=True)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (*map(Parameter, self.names), *self.errors.parameters)
+
+    @property
+    def n_means(self) -> int:
+        return len(self.names)
+
+    def report(self, stored: Array) -> Array:
+        n = len(self.names)
+        return stored.at[n:].set(self.errors.report(stored[n:]))
+
+    def store(self, reported: Array) -> Array:
+        n = len(self.names)
+        return reported.at[n:].set(self.errors.store(reported[n:]))
+
+    def latent(self, params: PyTree, unit: PyTree) -> Latent:
+        cov = self.errors.cov(params["scale"], unit)
+        return Latent(unit["x"] @ params["mean"], cov, unit["lower"], unit["upper"])
+
+    def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, " slot"]:
+        mean, cov, _, _ = self.latent(params, unit)
+        sd = jnp.sqrt(jnp.diagonal(cov))
+        if self.censoring is None:
+            return normal.cdf(mean / sd)
+        lower, upper = self.censoring
+        floored = mean if lower == -math.inf else lower + positive_part(mean - lower, sd)
+        return floored if upper == math.inf else floored - positive_part(mean - upper, sd)
+
+
+def positive_part(mean: Array, sd: Array) -> Array:
+    """The expectation of the larger of zero and a normal variable."""
+    return mean * normal.cdf(mean / sd) + sd * jnp.exp(normal.log_pdf(mean / sd))
+
+
+def least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """Coefficients, whatever the columns' units, and the residuals' standard deviation."""
+    size = np.sqrt(np.mean(x**2, axis=0))
+    size = np.where(size > 0, size, 1)
+    coefficients = np.linalg.lstsq(x / size, y, rcond=1e-10)[0] / size
+    return coefficients, float(np.std(y - x @ coefficients)) or 1.0
+
+
+def refuse_rows(data: PanelData, bad: np.ndarray, values: np.ndarray, text: str, cure: str) -> None:
+    bad = bad & data.observed
+    if bad.any():
+        units = ", ".join(map(str, data.units[bad.any(axis=1)][:5]))
+        raise DataError(
+            f"{text}, but {bad.sum():,} rows hold values such as {values[bad][0]:.10g} "
+            f"(unit {units}). {cure}"
+        )
+
+
+class _PanelSpecification(Specification):
+    log_likelihood: PanelLikelihood
+
+    def __init__(
+        self, formula: str, structure: str, censoring: tuple[float, float] | None, data: PanelData
+    ) -> None:
+        self.design, self.censoring, self.periods = (
+            PanelDesign(formula, data),
+            censoring,
+            data.periods,
+        )
+        self.title = f"Panel {'Tobit' if censoring else 'probit'}, {structure} errors"
+        errors = PanelErrors.of(structure, data, has_sigma=censoring is not None)
+        alone = errors.is_independent
+        layout = Layout(1 if alone else data.max_periods, separate=alone, is_exact=alone)
+        self.log_likelihood = PanelLikelihood(layout, self.design.names, errors, censoring)
+        require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
+
+    def _limits(self, data: PanelData) -> tuple[np.ndarray, np.ndarray]:
+        y, name = self.design.outcome(data), self.design.outcome_name
+        if self.censoring is None:
+            text = f"A probit's outcome {name!r} must be 0 or 1"
+            refuse_rows(data, (y != 0) & (y != 1), y, text, "Recode it, or use PanelTobit.")
+            return np.where(y == 1, 0, -np.inf), np.where(y == 1, np.inf, 0)
+        low, high = self.censoring
+        text = f"The outcome {name!r} must lie between lower={low:.10g} and upper={high:.10g}"
+        cure = "Change the limits, or clip the column to them if those values are censored."
+        refuse_rows(data, (y < low) | (y > high), y, text, cure)
+        return np.where(y == low, -np.inf, y), np.where(y == high, np.inf, y)
+
+    def arrays(self, data: PanelData, *, outcomes: bool = True) -> PyTree:
+        x, errors = self.design.matrix(data), self.log_likelihood.errors
+        period = self.periods.get_indexer(data.periods)[data.period]
+        if errors.periods and errors.has_sigma and (period < 0)[data.observed].any():
+            raise DataError(
+                f"Only the periods {', '.join(errors.periods)} have a sigma. Predict for those."
+            )
+        lower, upper = self._limits(data) if outcomes else (-np.inf, np.inf)
+        return {
+            "x": x,
+            "time": np.where(data.observed, data.time - data.time[:, :1], 0),
+            "period": np.maximum(period, 0).astype(np.int32),
+            "lower": np.where(data.observed, lower, -np.inf),
+            "upper": np.where(data.observed, upper, np.inf),
+        }
+
+    def start(self, data: PanelData, arrays: PyTree) -> PyTree:
+        errors, real = self.log_likelihood.errors, data.observed
+        x, y = arrays["x"][real], self.design.outcome(data)[real]
+        if np.ptp(y) == 0:
+            raise DataError(
+                f"The outcome {self.design.outcome_name!r} is {y[0]:g} in every row, so there is "
+                "nothing to explain. Check the column and any filter."
+            )
+        # Least squares is flattened by about the slope of the outcome in the latent value.
+        if self.censoring is None:
+            standard = statistics.NormalDist()
+            z = standard.inv_cdf(y.mean())
+            mean, sigma = least_squares(x, z + (y - y.mean()) / standard.pdf(z))[0], 1.0
+            mean *= math.sqrt(1 + errors.has_effect)
+        else:
+            seen = max(np.mean(arrays["lower"][real] == arrays["upper"][real]), 0.1)
+            mean, sigma = least_squares(x, np.median(y) + (y - y.mean()) / seen)
+            sigma /= math.sqrt(1 + errors.has_effect)
+        return {"mean": mean, "scale": errors.start(sigma)}
+
+    def check(self, start: PyTree, arrays: PyTree, free: np.ndarray) -> None:
+        cure = (
+            "A random effect or an AR(1) needs units with two rows, both together need two "
+            "different gaps in time, and a correlation needs units seen in both periods. Choose "
+            "simpler errors."
+        )
+        seen = self.censoring is not None
+        require_identified(self.log_likelihood, start, arrays, free, means_vary=seen, cure=cure)
+
+    def count(self, data: PanelData) -> int:
+        return data.n_rows
+
+    def label_predictions(self, values: np.ndarray, data: PanelData) -> pd.Series:
+        return pd.Series(data.unpad(values), index=data.row_index, name=self.design.outcome_name)

@@ -1,0 +1,95 @@
+"""Choices and rankings as signs of differences between normal utilities."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxsim.models._canonical import Latent, LatentLikelihood
+from jaxsim.models._choice_errors import ChoiceErrors
+from jaxsim.models._mixing import Mixing
+from jaxsim.models._problem import Parameter
+from jaxsim.simulators import ghk
+
+
+def comparisons(
+    rank: Int[np.ndarray, "case alternative"], available: Bool[np.ndarray, "case alternative"]
+) -> dict[str, np.ndarray]:
+    """The pairs that a ranking orders. A choice is a ranking of one.
+
+    Each ranked alternative beats the next, and the last of them beats all that are unranked.
+    """
+    n = rank.shape[1]
+    key = np.where(available, np.where(rank > 0, rank, n + 1), n + 2)
+    order = np.argsort(key, axis=1, kind="stable").astype(np.int32)
+    last = np.maximum((rank > 0).sum(axis=1, keepdims=True) - 1, 0)
+    return {
+        "better": np.take_along_axis(order, np.minimum(np.arange(n - 1), last), axis=1),
+        "worse": order[:, 1:],
+        "compared": np.take_along_axis(available, order[:, 1:], axis=1),
+    }
+
+
+class ProbitLikelihood(LatentLikelihood):
+    """A unit is ``{"x": (case, alternative, column), "available", "time"}`` and comparisons."""
+
+    mixing: Mixing = eqx.field(static=True)
+    errors: ChoiceErrors = eqx.field(static=True)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (*self.mixing.parameters, *self.errors.parameters)
+
+    @property
+    def n_means(self) -> int:
+        return self.mixing.n_means
+
+    def report(self, stored: Array) -> Array:
+        n = len(self.mixing.parameters)
+        return self.mixing.report(stored).at[n:].set(self.errors.report(stored[n:]))
+
+    def store(self, reported: Array) -> Array:
+        n = len(self.mixing.parameters)
+        return self.mixing.store(reported).at[n:].set(self.errors.store(reported[n:]))
+
+    def _differences(
+        self, params: PyTree, unit: PyTree, worse: Array, better: Array, compared: Array
+    ) -> Latent:
+        x, n = unit["x"], len(self.mixing.entries)
+        alternatives = jnp.arange(x.shape[1])
+        contrast = (worse[..., None] == alternatives).astype(x.dtype)
+        contrast -= better[..., None] == alternatives
+        errors = self.errors.cov(params["scale"][n:], unit["time"])
+        cov = jnp.einsum("saj,stjk,tbk->satb", contrast, errors, contrast)
+        cov, x = cov.reshape(worse.size, worse.size), (contrast @ x).reshape(worse.size, x.shape[2])
+        if self.mixing.columns:
+            loadings = x[:, np.array(self.mixing.columns)] @ self.mixing.loadings(
+                params["scale"][:n]
+            )
+            cov += loadings @ loadings.T
+        mean = x @ params["mean"]
+        upper = jnp.where(compared.ravel(), jnp.zeros_like(mean), jnp.inf)
+        return Latent(mean, cov, jnp.full_like(mean, -jnp.inf), upper)
+
+    def latent(self, params: PyTree, unit: PyTree) -> Latent:
+        return self._differences(params, unit, unit["worse"], unit["better"], unit["compared"])
+
+    def predict(
+        self, params: PyTree, unit: PyTree, uniforms: Array
+    ) -> Float[Array, "case alternative"]:
+        n = unit["x"].shape[1]
+        uniforms = uniforms[:, : n - 1] if self.n_dims else jnp.full((1, 1), 0.5, uniforms.dtype)
+
+        def case(one: PyTree) -> Array:
+            def first(j: Array) -> Array:
+                others = (jnp.arange(n - 1) + (jnp.arange(n - 1) >= j))[None]
+                mean, cov, lower, upper = self._differences(
+                    params, one, others, jnp.full_like(others, j), one["available"][0][others]
+                )
+                return ghk(lower, upper - mean, jnp.linalg.cholesky(cov), uniforms)
+
+            # Simulated probabilities sum to one only on average.
+            return jax.nn.softmax(jax.lax.map(first, jnp.arange(n)), where=one["available"][0])
+
+        return jax.lax.map(case, jax.tree.map(lambda leaf: leaf[:, None], unit))

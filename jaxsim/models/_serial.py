@@ -1,0 +1,46 @@
+"""First-order autoregression over irregular times."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsim.models._problem import Parameter
+
+MOST_CORRELATION = 0.999
+
+
+@dataclasses.dataclass(frozen=True)
+class Autoregression:
+    """Correlation ``rho ** gap``, with the range of ``rho`` that the data's gaps allow."""
+
+    whole: bool
+    """Whether every gap is a whole number."""
+    signed: bool
+    """Whether some gap is odd, without which the sign of ``rho`` has no meaning."""
+    step: float
+    """About the shortest gap."""
+
+    @staticmethod
+    def of(
+        time: Float[np.ndarray, "unit slot"], real: Bool[np.ndarray, "unit slot"]
+    ) -> "Autoregression":
+        gaps = np.diff(time, axis=1)[real[:, 1:]]
+        whole = bool((np.abs(gaps - np.round(gaps)) < 1e-9).all())
+        signed = whole and bool((np.round(gaps) % 2 == 1).any())
+        step = 2.0 ** np.floor(np.log2(gaps.min())) if len(gaps) else 1.0
+        return Autoregression(whole, signed, float(step))
+
+    def parameter(self, name: str) -> Parameter:
+        most = MOST_CORRELATION ** (1 / self.step)
+        least = -most if self.signed else 0.0 if self.whole else 1e-3 ** (1 / self.step)
+        return Parameter(name, least, most, singular=(self.signed, True))
+
+    @property
+    def start(self) -> float:
+        return 0.3 ** (1 / self.step)
+
+    def correlation(self, rho: Array, time: Float[Array, " slot"]) -> Float[Array, "slot slot"]:
+        gap = jnp.abs(time[:, None] - time)
+        return rho ** (jnp.round(gap).astype(jnp.int32) if self.whole else gap)
