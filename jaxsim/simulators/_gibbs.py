@@ -25,6 +25,8 @@ Chains = Float[Array, "dim draw"]
 _ROUNDS = 20
 # All limits are refitted at once, and overshoot together unless each goes only part of the way.
 _DAMPING = 0.5
+# A limit this far past both zero and the other limit cuts off nothing, and stands for infinity.
+_REACH = 40.0
 # The three-point Gauss–Hermite rule, with its nodes as probabilities.
 _TAIL = 0.5 * math.erfc(math.sqrt(1.5))
 _NODES, _WEIGHTS = (_TAIL, 0.5, 1 - _TAIL), (1 / 6, 2 / 3, 1 / 6)
@@ -39,6 +41,20 @@ def _distance(limit: Array, origin: Array, rate: Array) -> Array:
 def _within(x: Array, lower: Array, upper: Array) -> Array:
     """Undo a step over a limit that rounding made, and leave the slope alone."""
     return stop_gradient(jnp.clip(x, lower, upper)) + (x - stop_gradient(x))
+
+
+def _truncated(u: Array, lower: Array, upper: Array) -> Array:
+    """`normal.truncated` by way of GHK's step, whose derivatives compile several times faster."""
+    u, lower, upper = jnp.broadcast_arrays(u, lower, upper)
+    floor, ceiling = jnp.minimum(upper, 0) - _REACH, jnp.maximum(lower, 0) + _REACH
+    lower, upper = (
+        jnp.where(lower < floor, floor, lower),
+        jnp.where(upper > ceiling, ceiling, upper),
+    )
+    point = lower >= upper
+    a, b = jnp.where(point, -1, lower), jnp.where(point, 1, upper)
+    x = _within(normal.interval_step(u, a, b, b - a).draw, a, b)
+    return jnp.where(point, lower + u * (upper - lower), x)
 
 
 def _factor_of_inverse(precision: Matrix) -> Matrix:
@@ -69,9 +85,7 @@ def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vecto
         centre = (cov * off_diagonal) @ pull / (variance * own_precision)
 
         rate = jnp.sqrt(own_precision)
-        points = normal.truncated(
-            nodes, _distance(lower, centre, rate), _distance(upper, centre, rate)
-        )
+        points = _truncated(nodes, _distance(lower, centre, rate), _distance(upper, centre, rate))
         shift = weights @ points
         shrinkage = weights @ (points - shift) ** 2 + jnp.finfo(dtype).eps
         mean = centre + shift / rate
@@ -104,7 +118,7 @@ def _move(
     behind = jnp.where(still, -jnp.inf, jnp.where(rising, lower, -upper))[:, None]
     signed = jnp.where(rising[:, None], x, -x)
     here = dual @ x
-    there = normal.truncated(
+    there = _truncated(
         u,
         here + _distance(behind, signed, rate).max(axis=0),
         here + _distance(ahead, signed, rate).min(axis=0),
@@ -138,7 +152,7 @@ def _gibbs(
 
     chains = jnp.broadcast_to(start[:, None], (len(sd), len(uniforms)))
     chains, _ = jax.lax.scan(sweep, chains, jnp.moveaxis(uniforms, 0, -1))
-    return _within(chains.T * sd, lower, upper)
+    return jnp.where((lower <= upper).all(), _within(chains.T * sd, lower, upper), jnp.nan)
 
 
 def gibbs(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxsim.simulators._gibbs import gibbs
+from jaxsim.simulators import gibbs
 
 INF = np.inf
 N_DRAWS, N_SWEEPS = 4000, 10

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxsim.simulators._logit_kernel import logit_kernel
+from jaxsim.simulators import logit_kernel
 
 MEAN = np.array([0.4, 0.0, -0.6])
 CHOL = np.array([[1.0, 0, 0], [0.6, 0.9, 0], [-0.3, 0.5, 1.2]])
