@@ -26,24 +26,28 @@ def _over_parts(function: LatentLikelihood, one: Any, arrays: PyTree) -> PyTree:
 
 
 @eqx.filter_jit
-def _gram(function: LatentLikelihood, params: PyTree, arrays: PyTree, scale_free: bool) -> Array:
-    """Cross products of the changes that each parameter makes to the units' covariances."""
+def _gram(function: LatentLikelihood, params: PyTree, arrays: PyTree) -> tuple[Array, Array]:
+    """Cross products of the changes that each reported parameter makes to the covariances.
+
+    The last change is that of rescaling them. The parameters' values come second.
+    """
+    mean = params["mean"]
+    reported = function.report(jnp.append(mean, params["scale"]))[len(mean) :]
+    to_stored = jax.jacfwd(lambda x: function.store(jnp.append(mean, x))[len(mean) :])(reported)
 
     def one(part: PyTree) -> Array:
         def seen(scale: Array) -> Array:
             cov, used = _used_cov(function, {**params, "scale": scale}, part)
-            if scale_free:
-                size = jax.lax.rsqrt(jnp.diagonal(cov))
-                cov = cov * size[:, None] * size
             return jnp.where(used, cov, 0).ravel()
 
-        change = jax.jacfwd(seen)(params["scale"])
+        change = jax.jacfwd(seen)(params["scale"]) @ to_stored
+        change = jnp.column_stack([change, seen(params["scale"])])
         return change.T @ change
 
     def add(total: Array, unit: PyTree) -> tuple[Array, None]:
         return total + jax.vmap(one)(function.parts(unit)).sum(axis=0), None
 
-    return jax.lax.scan(add, jnp.zeros((len(params["scale"]),) * 2), arrays)[0]
+    return jax.lax.scan(add, jnp.zeros((len(reported) + 1,) * 2), arrays)[0], reported
 
 
 def require_identified(
@@ -52,12 +56,12 @@ def require_identified(
     arrays: PyTree,
     free: Bool[np.ndarray, " param"],
     *,
-    means_vary: bool,
+    has_units: bool,
     cure: str,
 ) -> None:
     """Raise unless each free covariance parameter changes the covariances in its own way.
 
-    Without ``means_vary``, discrete outcomes reveal only correlations.
+    ``has_units`` says that the outcomes reveal the scale of the latent values.
     """
     n_means = len(start["mean"])
     free = free[n_means:]
@@ -67,13 +71,13 @@ def require_identified(
     rng = np.random.default_rng(0)
     scale = np.where(start["scale"] == 0, 0.05, start["scale"]) * rng.uniform(0.7, 1, len(free))
     with jax.ensure_compile_time_eval():
-        gram = np.asarray(_gram(function, {**start, "scale": scale}, arrays, not means_vary))
-    gram = gram[np.ix_(free, free)]
-    # Each change is measured against the parameter's own size, so that rounding counts as none.
+        gram, reported = map(np.asarray, _gram(function, {**start, "scale": scale}, arrays))
+    tried = np.append(free, not has_units)
     size = np.sqrt(np.diagonal(gram))
-    size = np.where(size * np.abs(scale[free]) > 1e-10, size, np.inf)
-    values, vectors = np.linalg.eigh(gram / size[:, None] / size)
-    at_fault = np.linalg.norm(vectors[:, values < 1e-11], axis=1) > 1e-4
+    # A change that is within rounding of the covariances themselves counts as none.
+    size = np.where(size * np.abs(np.append(reported, 1)) > 1e-12 * size[-1], size, np.inf)
+    values, vectors = np.linalg.eigh((gram / size[:, None] / size)[np.ix_(tried, tried)])
+    at_fault = np.linalg.norm(vectors[: free.sum(), values < 1e-11], axis=1) > 1e-4
     if at_fault.any():
         names = np.array([p.name for p in function.parameters[n_means:]])[free][at_fault]
         raise ModelError(

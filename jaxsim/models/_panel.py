@@ -204,7 +204,7 @@ class _PanelSpecification(Specification):
             "simpler errors."
         )
         seen = self.censoring is not None
-        require_identified(self.log_likelihood, start, arrays, free, means_vary=seen, cure=cure)
+        require_identified(self.log_likelihood, start, arrays, free, has_units=seen, cure=cure)
 
     def count(self, data: PanelData) -> int:
         return data.n_rows

@@ -185,7 +185,7 @@ class _ProbitSpecification(ChoiceSpecification):
             "repeated cases, and a covariance needs its alternatives on offer together. Choose "
             "simpler errors, or fix some of these."
         )
-        require_identified(function, start, arrays, free, means_vary=True, cure=cure)
+        require_identified(function, start, arrays, free, has_units=False, cure=cure)
 
     def label_predictions(self, values: np.ndarray, data: ChoiceData) -> pd.DataFrame:
         return super().label_predictions(values[:, :, self._places(data)], data)

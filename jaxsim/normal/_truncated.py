@@ -48,6 +48,11 @@ def _truncated(u: Values, lower: Values, upper: Values) -> Values:
     outer = sign * quantile_of_log(jnp.where(central, -4, log_p))
     x = jnp.where(central, top / bottom, outer)
 
+    # Across a hair's breadth, the slope in u would be a difference of nearly equal masses.
+    narrow = (upper - lower) * jnp.maximum(1, jnp.abs(lower)) < 1e-6
+    start, width = jnp.where(narrow, lower, 0), jnp.where(narrow, upper - lower, 0)
+    x = jnp.where(narrow, start + u * width * (1 - (1 - u) * width * start / 2), x)
+
     # Rounding may step over a limit. Clipping mends the value, and must leave the slope alone.
     x = stop_gradient(jnp.clip(x, lower, upper)) + (x - stop_gradient(x))
     x = jnp.where(lost, jnp.where(offset > 0, lower, upper), x)
