@@ -1,9 +1,11 @@
 """GHK beside R's mvtnorm, the probit beside R's mlogit, and the costs of Hessian and compiling."""
 
+import os
 import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -88,7 +90,16 @@ def time_ghk(n_dims: int, folder: str) -> dict[str, Any]:
     problems = jax.device_put(_rectangles(n_dims))
     value, (lower, upper, chol) = batch(problems)
     np.column_stack([value, lower, upper, _triangles(chol)]).tofile(Path(folder, "jaxsim"))
-    return _medians(lambda: batch(problems))[0]
+    # As in jaxsim.fit, each core takes a share of the problems on a thread of its own.
+    n_cores = os.cpu_count() or 1
+    parts = zip(*(np.array_split(x, n_cores) for x in _rectangles(n_dims)), strict=True)
+    shares = jax.device_put(list(parts))
+    with ThreadPoolExecutor(n_cores) as pool:
+        threaded, alone = _medians(
+            lambda: list(pool.map(lambda share: jax.block_until_ready(batch(share)), shares)),
+            lambda: batch(problems),
+        )
+    return {**threaded, "alone": alone["seconds"]}
 
 
 def _panel(n_periods: int) -> tuple[Any, Any]:
@@ -231,7 +242,8 @@ def _ghk(report: Report, rscript: str, folder: Path) -> None:
             report.require(gap <= AGREEMENT, f"GHK, {label}: the {part} differ from mvtnorm's.")
         remarks.append(
             f"In {label} a call takes jaxsim {1e3 * ours['seconds']:.0f} ms on "
-            f"{ours['cores']:.1f} cores. It takes mvtnorm {1e3 * peer['exact']:.0f} ms, or "
+            f"{ours['cores']:.1f} cores, or {1e3 * ours['alone']:.0f} ms as one call. "
+            f"It takes mvtnorm {1e3 * peer['exact']:.0f} ms, or "
             f"{1e3 * peer['fast']:.0f} ms with fast = TRUE, which moves its answers by up to "
             f"{_gap(fast, exact):.0e}."
         )
@@ -240,7 +252,8 @@ def _ghk(report: Report, rscript: str, folder: Path) -> None:
         f"Times are for each draw and dimension, in float64: the median of {N_REPEATS} calls on "
         f"{N_PROBLEMS} problems, each with its own limits, Cholesky factor and {N_DRAWS} draws. "
         "The gradient is in both limits and the factor. jaxsim works in blocks of "
-        f"{BLOCK_SIZE} problems. mvtnorm uses one core, and the table has the quicker of its two "
+        f"{BLOCK_SIZE} problems, a thread to a core. mvtnorm uses one core, "
+        "and the table has the quicker of its two "
         f"settings. {' '.join(remarks)}"
     )
     report.table(["Agreement with slpmvnorm", "largest gap"], agreement)

@@ -80,20 +80,24 @@ def conditioned(latent: Latent, turn: Array, two_sided: bool) -> tuple[Rectangle
     bounded = ~seen & ~free
     cov = jnp.where(latent.is_free[:, None] | latent.is_free, identity, latent.cov)
     chol, inverse = cholesky_with_inverse(turn @ cov @ turn.T)
-    size = (chol * identity).sum(axis=1)
+    # Dividing by a diagonal matrix differentiates into products, which XLA runs faster than sums.
+    per_sd = inverse * identity
     upper = latent.upper
     if not two_sided:
         upper = jnp.where(upper == jnp.inf, latent.lower, upper)
     top = centred(upper)
     e = jnp.where(seen, inverse @ top, 0)
-    log_density = jnp.where(seen, normal.log_pdf(e) - jnp.log(size), 0).sum()
+    log_density = jnp.where(seen, normal.log_pdf(e), 0).sum()
+    log_density -= jnp.log(jnp.where(seen & (identity == 1), chol, 1)).sum()
 
     def standardised(limit: Array, given: Array, side: int) -> Array:
-        return jnp.where(bounded & ~moved(jnp.isinf(given)), (limit - chol @ e) / size, side * far)
+        return jnp.where(
+            bounded & ~moved(jnp.isinf(given)), per_sd @ (limit - chol @ e), side * far
+        )
 
     lower = standardised(centred(latent.lower), latent.lower, -1) if two_sided else None
     linked = bounded[:, None] & bounded & (identity == 0)
-    slopes = jnp.where(linked, chol / size[:, None], 0)
+    slopes = jnp.where(linked, per_sd @ chol, 0)
     box = Rectangle(lower, standardised(top, upper, 1), slopes)
     return box, jnp.where((latent.lower > latent.upper).any(), -jnp.inf, log_density)
 

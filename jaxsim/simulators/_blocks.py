@@ -21,7 +21,11 @@ class DrawBlocks(NamedTuple):
     def of(uniforms: "Float[Array, 'draw dim'] | DrawBlocks") -> "DrawBlocks":
         if isinstance(uniforms, DrawBlocks):
             return uniforms
-        return DrawBlocks(lambda _: uniforms, len(uniforms), len(uniforms))
+        size = min(len(uniforms), 64)
+        padded = jnp.pad(uniforms, ((0, -len(uniforms) % size), (0, 0)), constant_values=0.5)
+        return DrawBlocks(
+            lambda first: jax.lax.dynamic_slice_in_dim(padded, first, size), size, len(uniforms)
+        )
 
 
 Kernel = Callable[[Array], tuple[Array, Callable[[Array], PyTree]]]

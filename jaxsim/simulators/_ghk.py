@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsim.normal import interval_step
 
-_MOST_UNROLLED = 6
+# Steps written out run a third faster than a loop, but each adds to the time to compile.
+_MOST_UNROLLED = 5
 
 
 class Rectangle(NamedTuple):
@@ -47,14 +48,14 @@ def sweep(
             draws, total = [*draws, taken.draw], total + taken.log_probability
         return jnp.stack(draws), total
 
-    def advance(shifts: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        j, u, column = inputs
+    def advance(carry: tuple[Array, Array], inputs: tuple[Array, Array, Array]) -> Any:
+        (shifts, total), (j, u, column) = carry, inputs
         taken = step(j, u, shifts[j])
-        return shifts + column[:, None] * taken.draw, (taken.draw, taken.log_probability)
+        return (shifts + column[:, None] * taken.draw, total + taken.log_probability), taken.draw
 
-    inputs = jnp.arange(len(uniforms)), uniforms, box.slopes.T
-    _, (stacked, logs) = jax.lax.scan(advance, jnp.zeros_like(uniforms), inputs)
-    return stacked, logs.sum(axis=0)
+    inputs, zeros = (jnp.arange(len(uniforms)), uniforms, box.slopes.T), jnp.zeros_like(uniforms)
+    (_, total), stacked = jax.lax.scan(advance, (zeros, zeros[0]), inputs)
+    return stacked, total
 
 
 def log_mean_exp(logs: Float[Array, " draw"]) -> Float[Array, ""]:
