@@ -18,7 +18,7 @@ from ._r import HOW_TO_INSTALL, find_rscript, measure_in_r, package_versions
 
 N_PROBLEMS = 512
 N_DRAWS = 256
-BLOCK_SIZE = 32
+BLOCK_SIZE = 8
 N_REPEATS = 7
 # For each number of dimensions, the speed-up over mvtnorm to reach.
 GHK_TARGETS = {5: 4, 10: 8}
