@@ -6,12 +6,12 @@ Names load on first use, so that a program which needs only arrays never imports
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxsim.errors import DataError, FitWarning, ModelError
+from jaxsim.errors import DataError, FitWarning, ModelError, SimulationWarning
 
 if TYPE_CHECKING:
     from jaxsim import datasets, draws, errors, estimators, normal, simulators, solvers
     from jaxsim.data import ChoiceData, PanelData
-    from jaxsim.fitting import Result, fit
+    from jaxsim.fitting import MSL, AutoDraws, Result, fit
     from jaxsim.models import (
         Disequilibrium,
         LatentNormal,
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "MSL",
+    "AutoDraws",
     "ChoiceData",
     "DataError",
     "Disequilibrium",
@@ -44,6 +46,7 @@ __all__ = [
     "Problem",
     "RankOrderedProbit",
     "Result",
+    "SimulationWarning",
     "datasets",
     "draws",
     "errors",

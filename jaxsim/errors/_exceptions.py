@@ -11,3 +11,7 @@ class ModelError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit returned, but its numbers should not be trusted as they stand."""
+
+
+class SimulationWarning(FitWarning):
+    """The fit converged, but more draws would move its estimates."""

@@ -133,14 +133,27 @@ class Coordinates:
         pieces = np.split(self.stored(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
         return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
 
-    def pull_back(self, x: Vector, terms: Terms, weights: np.ndarray) -> Terms:
+    def pull_back(self, x: Vector, terms: Terms) -> Terms:
         """Derivatives in the stored parameters, as derivatives in these coordinates."""
         if not self.is_reported:
             return terms
-        parts = _store_derivatives(self._function, x, weights @ terms.scores)
+        parts = _store_derivatives(self._function, x, terms.score)
         jacobian, curvature = map(np.asarray, parts)
         hessian = jacobian.T @ terms.hessian @ jacobian + curvature
-        return Terms(terms.values, terms.scores @ jacobian, hessian)
+        return Terms(
+            terms.value, terms.score @ jacobian, hessian, terms.values, terms.scores @ jacobian
+        )
+
+    def room_to_singular(self, x: Vector) -> Vector:
+        """How far each parameter is from a limit that stands for a singular covariance."""
+        room = [(v - p.lower, p.upper - v) for v, p in zip(x, self.parameters, strict=True)]
+        least = np.where([p.singular for p in self.parameters], room, np.inf).min(axis=1)
+        return np.where(self.fixed | (self.coupled & self.is_reported), np.inf, least)
+
+    def near_bounds(self, x: Vector, errors: Vector) -> np.ndarray:
+        """Which reported values depend on a parameter within three standard errors of a bound."""
+        near = (np.minimum(x - self.lower, self.upper - x) <= 3 * errors) & ~self.fixed
+        return near | (self.coupled & (near & self.coupled).any())
 
     def reported(self, x: Vector) -> tuple[Vector, Float[np.ndarray, "param param"]]:
         """The reported values, and their Jacobian in these coordinates."""

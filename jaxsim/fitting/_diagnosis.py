@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxsim.errors import Status
-from jaxsim.estimators import covariance
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._search import Optimum, Search
 from jaxsim.models import Problem, Specification, is_near_singular
@@ -25,20 +24,9 @@ def _some(items: Sequence[Any], most: int = 8) -> str:
     return ", ".join(map(str, items[:most])) + more
 
 
-def _room_to_singular(x: np.ndarray, coordinates: Coordinates) -> np.ndarray:
-    """How far each parameter is from a limit that stands for a singular covariance."""
-    room = np.array(
-        [(v - p.lower, p.upper - v) for v, p in zip(x, coordinates.parameters, strict=True)]
-    )
-    room = np.where([p.singular for p in coordinates.parameters], room, np.inf).min(axis=1)
-    return np.where(
-        coordinates.fixed | (coordinates.coupled & coordinates.is_reported), np.inf, room
-    )
-
-
 def refuse_singular(optimum: Optimum, coordinates: Coordinates) -> Optimum:
-    """A search that ends against such a limit has found no maximum."""
-    stopped = _room_to_singular(optimum.x, coordinates) <= 0
+    """A search that ends against a singular covariance has found no maximum."""
+    stopped = coordinates.room_to_singular(optimum.x) <= 0
     if not stopped.any():
         return optimum
     state = optimum.state._replace(status=Status.STALLED.value, at_fault=stopped)
@@ -62,7 +50,7 @@ def failure(
             f"The fit could not begin: the log-likelihood, or its derivatives in {named}, are not "
             f"finite at the start{where}. Look for missing values, or give another start."
         )
-    if (_room_to_singular(optimum.x, coordinates) <= 0).any() or is_near_singular(
+    if (coordinates.room_to_singular(optimum.x) <= 0).any() or is_near_singular(
         spec.log_likelihood, coordinates.params(optimum.x), problem.data
     ):
         return (
@@ -95,9 +83,8 @@ def on_boundary(search: Search, optimum: Optimum) -> np.ndarray:
     coordinates, state, x = search.coordinates, optimum.state, optimum.x
     held = np.asarray(state.held)
     flagged = held & ~coordinates.fixed
-    blank = np.zeros((1, len(x)))
-    inverse = covariance("hessian", state.at.hessian, blank, np.ones(1), None, held)
-    flagged |= _room_to_singular(x, coordinates) ** 2 < _BOUNDARY_STATISTIC * np.diagonal(inverse)
+    inverse = optimum.inverse_hessian()
+    flagged |= coordinates.room_to_singular(x) ** 2 < _BOUNDARY_STATISTIC * np.diagonal(inverse)
     for k, parameter in enumerate(coordinates.parameters):
         free_spread = parameter.is_spread and not held[k] and coordinates.lower[k] == 0
         if free_spread and x[k] < _CLEAR_OF_ZERO * np.sqrt(inverse[k, k]):

@@ -7,31 +7,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsim.errors import FitWarning, ModelError
+from jaxsim.errors import FitWarning, ModelError, SimulationWarning
 from jaxsim.fitting._coordinates import Coordinates
-from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary, refuse_singular
+from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary
+from jaxsim.fitting._notes import maxima_note, simulation_note
 from jaxsim.fitting._objective import Objective
+from jaxsim.fitting._options import MSL, AutoDraws, is_count
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._result import Fit, Result, checked_clusters
 from jaxsim.fitting._search import Search
-from jaxsim.fitting._uniforms import given_uniforms, is_count, stream
-from jaxsim.models import Model, check
-
-_DEFAULT_DRAWS = 2048
+from jaxsim.fitting._strategy import corrected, from_many_starts, solve
+from jaxsim.fitting._uniforms import Uniforms
+from jaxsim.models import Model, Problem, check, require_log_mean
 
 
 def fit(
     model: Model,
     data: Any,
     *,
-    method: str | None = None,
-    n_draws: int | None = None,
+    method: str | MSL | None = None,
+    n_draws: int | AutoDraws | None = None,
     draws: Any = "sobol",
     seed: int = 0,
     adapt: bool | None = None,
     start: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     bounds: Mapping[str, Any] | None = None,
+    n_starts: int | None = None,
     cov: str = "robust",
     cluster: Any = None,
     progress: bool | None = None,
@@ -42,15 +44,23 @@ def fit(
 
     Parameters
     ----------
+    method
+        ``"msl"``, or :class:`MSL` to correct the simulation bias.
     n_draws
-        The number of draws for each unit.
+        The number of draws for each unit. By default they grow until simulation error is small
+        beside sampling error, and :class:`AutoDraws` sets how small.
     draws
         ``"sobol"``, ``"halton"``, ``"mlhs"`` or ``"random"``; or uniforms of shape
         ``(n_units, n_draws, n_dims)``, which are used exactly as given.
+    adapt
+        Whether to fit the draws to each unit. ``False`` gives the textbook simulator. By default
+        the built-in models adapt, except a mixed logit with one case to a unit.
     start, fixed
         Values by parameter name, on the reported scale.
     bounds
         ``(lower, upper)`` by parameter name, with ``None`` for no bound.
+    n_starts
+        How many starts to try. The best maximum is returned, and ``maxima`` lists them all.
     cov
         ``"robust"`` (the sandwich), ``"hessian"`` or ``"opg"``.
     cluster
@@ -62,36 +72,80 @@ def fit(
         raise ModelError(
             f"fit takes a model and then its data, but got {type(model).__name__} first."
         )
-    if method not in (None, "msl"):
+    if not (method is None or method == "msl" or isinstance(method, MSL)):
         raise ModelError(f"{type(model).__name__} has the method 'msl', not {method!r}.")
-    if n_draws is not None and not is_count(n_draws):
-        raise ModelError(f"n_draws must be a whole number, one or more, not {n_draws!r}.")
+    if not (n_starts is None or is_count(n_starts)):
+        raise ModelError(f"n_starts must be a whole number, one or more, not {n_starts!r}.")
+    correction = method.bias_correction if isinstance(method, MSL) else None
     with jax.enable_x64(True), Progress(progress) as bar:
         spec = model.specify(data, start)
         checked_clusters(spec, data, cov, cluster)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, start, fixed, bounds)
         check(spec, problem, ~coordinates.fixed)
-        if isinstance(draws, str):
-            count = int(n_draws or _DEFAULT_DRAWS) if problem.n_dims else 1
-            uniforms = stream(problem, draws, count, seed)
-        else:
-            uniforms = given_uniforms(problem, draws, n_draws)
-            count = uniforms.shape[1]
-        search = Search(Objective(problem, uniforms, count), coordinates, bar)
-        x = coordinates.start
-        if count >= 2 * search.objective.block_size:
-            x = search.climb(x, search.objective.block_size, roughly=1.0).x
-        optimum = refuse_singular(search.climb(x, count), coordinates)
+        adapted = _adapted(problem, adapt, draws)
+        if adapted is not None:
+            require_log_mean(problem, coordinates.params(coordinates.start))
+        n_dims = problem.n_dims if adapted is None else adapted.n_dims
+        uniforms = Uniforms(draws, seed, problem.n_units, n_dims)
+        plan = _plan(n_draws, uniforms, n_dims)
+        search = Search(Objective(problem, adapted, uniforms), coordinates, bar)
 
-        flagged = np.zeros(len(x), dtype=bool)
-        if optimum.converged:
-            flagged = on_boundary(search, optimum)
-            message = f"Converged. {boundary_note(search, flagged)}".strip()
+        solution = solve(search, coordinates.start, plan)
+        solution, maxima = from_many_starts(search, solution, plan, n_starts or 1, seed)
+        flagged = np.zeros(len(coordinates.start), dtype=bool)
+        if solution.optimum.converged:
+            flagged = on_boundary(search, solution.optimum)
+            if correction and n_dims:
+                solution = corrected(search, solution, correction)
+            caution = simulation_note(solution, coordinates.names, plan, adapted is not None)
+            notes = boundary_note(search, flagged), maxima_note(maxima, n_starts or 1), caution
+            message = " ".join(["Converged.", *filter(None, notes)])
+            if caution:
+                warnings.warn(caution, SimulationWarning, stacklevel=2)
         else:
-            message = failure(optimum, coordinates, spec, problem, data)
+            message = failure(solution.optimum, coordinates, spec, problem, data)
             warnings.warn(message, FitWarning, stacklevel=2)
+        optimum, error = solution
         values, jacobian = coordinates.reported(optimum.x)
-        params = coordinates.params(optimum.x)
-        found = Fit(spec, data, coordinates, optimum, params, values, jacobian, flagged, message)
+        found = Fit(
+            spec=spec,
+            data=data,
+            coordinates=coordinates,
+            optimum=optimum,
+            params=coordinates.params(optimum.x),
+            values=values,
+            jacobian=jacobian,
+            flagged=flagged,
+            message=message,
+            error=error,
+            maxima=maxima,
+            is_adapted=adapted is not None,
+        )
     return Result(found, cov, cluster)
+
+
+def _adapted(problem: Problem, adapt: Any, draws: Any) -> Any:
+    """The likelihood on fitted draws, or ``None`` for the textbook simulator."""
+    if not isinstance(adapt, bool | np.bool_ | None):
+        raise ModelError(f"adapt must be True, False or None, not {adapt!r}.")
+    if adapt and not isinstance(draws, str):
+        raise ModelError(
+            "Given draws are used as they are. Leave adapt=True out, or name a method."
+        )
+    if adapt is None:
+        adapt = isinstance(draws, str) and problem.log_likelihood.adapts_by_default(problem.data)
+    return problem.log_likelihood.adapted() if adapt else None
+
+
+def _plan(n_draws: Any, uniforms: Uniforms, n_dims: int) -> int | AutoDraws:
+    if not (n_draws is None or isinstance(n_draws, AutoDraws) or is_count(n_draws)):
+        raise ModelError(f"n_draws must be a whole number, AutoDraws or None, not {n_draws!r}.")
+    if uniforms.given is not None:
+        count = uniforms.given.shape[1]
+        if n_draws not in (None, count):
+            raise ModelError(f"draws holds {count} draws. Leave n_draws={n_draws} out.")
+        return count
+    if not n_dims:
+        return 1
+    return n_draws if isinstance(n_draws, AutoDraws) else int(n_draws) if n_draws else AutoDraws()

@@ -17,19 +17,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.draws import Stream
 from jaxsim.estimators import Sample, block_shape
-from jaxsim.models import Problem
+from jaxsim.fitting._uniforms import Uniforms
+from jaxsim.models import Adapted, Problem
 
 _MOST_BLOCKS_IN_A_PIECE = 512
 
 
 class Terms(NamedTuple):
-    """Each unit's log-likelihood and score, and the weighted sum of their Hessians."""
+    """The weighted sums of the units' log-likelihoods and derivatives, and each unit's own."""
 
+    value: Float[np.ndarray, ""]
+    score: Float[np.ndarray, " param"]
+    hessian: Float[np.ndarray, "param param"]
     values: Float[np.ndarray, " unit"]
     scores: Float[np.ndarray, "unit param"]
-    hessian: Float[np.ndarray, "param param"]
 
 
 def _n_cores() -> int:
@@ -67,44 +69,81 @@ def in_threads(task: Callable[[Any], Any], items: Sequence[Any] | np.ndarray) ->
         pool.shutdown(cancel_futures=True)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _derivatives(static: Any, arrays: PyTree, x: Array, blocks: Array, n_draws: Array) -> Any:
-    rest, size = static
-    log_likelihood, start, sample = eqx.combine(arrays, jax.tree.unflatten(*rest))
-    params = ravel_pytree(start)[1](x)
-    return sample.derivatives(log_likelihood, params, blocks, size, n_draws)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(function: Callable, rest: Any, arrays: PyTree) -> Any:
+    return function(*eqx.combine(arrays, jax.tree.unflatten(*rest)))
+
+
+class Programs:
+    """Calls functions of pytrees, each compiled once with the options of :func:`compiled`."""
+
+    def __init__(self) -> None:
+        self._known: dict[Any, Any] = {}
+
+    def bind(self, function: Callable, *args: Any) -> tuple[Any, tuple]:
+        """The compiled function, and the tuple of arrays that it takes."""
+        arrays, rest = eqx.partition(args, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        static = structure, tuple(leaves)
+        key = function, static, tuple(leaf.shape for leaf in jax.tree.leaves(arrays))
+        if key not in self._known:
+            self._known[key] = compiled(_call.lower(function, static, arrays))
+        return self._known[key], arrays
+
+
+def _derivatives(
+    blocks: Array, problem: Problem, uniforms: Any, x: Array, size: int, n_draws: Array
+) -> Any:
+    params = ravel_pytree(problem.start)[1](x)
+    sample = Sample(problem.data, uniforms, problem.weights)
+    return sample.derivatives(problem.log_likelihood, params, blocks, size, n_draws)
+
+
+def _proposals(function: Any, problem: Problem, x: Array) -> PyTree:
+    return function.proposals(ravel_pytree(problem.start)[1](x), problem.data)
 
 
 class Objective:
-    """Evaluates one problem on one set of uniforms, in the stored parameters."""
+    """Evaluates one problem, in the stored parameters."""
 
-    def __init__(self, problem: Problem, uniforms: Array | Stream, n_draws: int) -> None:
-        function = problem.log_likelihood
-        self.n_draws = n_draws
+    tolerance: float | None = None
+
+    def __init__(self, problem: Problem, adapted: Any, uniforms: Uniforms) -> None:
+        self._plain = self._problem = problem
+        self._adapted, self._uniforms, self._programs = adapted, uniforms, Programs()
+        function = problem.log_likelihood if adapted is None else adapted
+        self.is_adapted, self.n_dims = adapted is not None, function.n_dims
+        self.takes_blocks = hasattr(function, "width")
+        # Without blocks each number of draws compiles anew, so it pays to start higher.
+        self.fewest_draws = 64 if self.takes_blocks else 256
         self.weights = np.asarray(problem.weights)
-        per_block, self.block_size = block_shape(function, problem.data, n_draws)
-        effort = function.effort(problem.data)
-        order = np.arange(problem.n_units) if effort is None else np.argsort(effort, kind="stable")
-        self._pieces = _pieces(order, per_block)
-        self._slot_of_unit = np.argsort(self._pieces.ravel())[-problem.n_units :]
+        effort = problem.log_likelihood.effort(problem.data)
+        units = np.arange(problem.n_units)
+        self._order = units if effort is None else np.argsort(effort, kind="stable")
 
-        sample = Sample(problem.data, uniforms, problem.weights)
-        arrays, rest = eqx.partition((function, problem.start, sample), eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        self._arrays = jax.device_put(arrays)
-        static = (structure, tuple(leaves)), self.block_size
-        x = np.zeros(len(function.parameters))
-        arguments = self._arrays, x, self._pieces[0], np.int32(n_draws)
-        self._compiled = compiled(_derivatives.lower(static, *arguments))
+    def total(self, local: Any) -> Any:
+        """A sum over this process's units, as the sum over all units."""
+        return local
 
-    def __call__(self, x: Float[np.ndarray, " param"], n_draws: int | None = None) -> Terms:
-        count = np.int32(n_draws or self.n_draws)
-        outputs = in_threads(
-            lambda piece: self._compiled(self._arrays, x, piece, count), self._pieces
+    def adapt(self, x: Float[np.ndarray, " param"]) -> None:
+        plain = self._plain
+        program, arrays = self._programs.bind(_proposals, self._adapted, plain, x)
+        data = Adapted(plain.data, program(arrays))
+        self._problem = Problem(self._adapted, plain.start, data, plain.weights)
+
+    def __call__(self, x: Float[np.ndarray, " param"], n_draws: int, replicate: int) -> Terms:
+        problem = self._problem
+        uniforms = self._uniforms.make(n_draws, replicate, may_be_longer=self.takes_blocks)
+        per_block, size = block_shape(problem.log_likelihood, problem.data, n_draws)
+        pieces = _pieces(self._order, per_block)
+        program, (_, *arrays) = self._programs.bind(
+            _derivatives, pieces[0], problem, uniforms, x, size, np.array(n_draws, np.int32)
         )
+        outputs = in_threads(lambda piece: program((piece, *arrays)), pieces)
         values, scores, hessians = (np.stack(part) for part in zip(*outputs, strict=True))
+        slots = np.argsort(pieces.ravel())[-problem.n_units :]
+        values, scores = values.ravel()[slots], scores.reshape(-1, len(x))[slots]
         with np.errstate(invalid="ignore", over="ignore"):
             hessian = hessians.sum(axis=0)
-            hessian = (hessian + hessian.T) / 2
-        units = self._slot_of_unit
-        return Terms(values.ravel()[units], scores.reshape(-1, len(x))[units], hessian)
+            sums = self.weights @ values, self.weights @ scores, (hessian + hessian.T) / 2
+        return Terms(*sums, values, scores)

@@ -9,7 +9,8 @@ from jaxtyping import Array, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import ModelError
-from jaxsim.fitting._uniforms import is_count, key_of
+from jaxsim.fitting._options import is_count
+from jaxsim.fitting._uniforms import key_of
 from jaxsim.models import Specification, UnitLikelihood
 
 

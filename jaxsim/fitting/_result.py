@@ -12,6 +12,7 @@ from jaxsim.estimators import covariance
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._prediction import predict
 from jaxsim.fitting._search import Optimum
+from jaxsim.fitting._simulation_error import SimulationError
 from jaxsim.fitting._summary import Summary, summarise
 from jaxsim.models import Specification
 
@@ -31,6 +32,9 @@ class Fit(NamedTuple):
     """Their derivative in the search's coordinates."""
     flagged: np.ndarray
     message: str
+    error: SimulationError
+    maxima: pd.DataFrame
+    is_adapted: bool
 
 
 def checked_clusters(spec: Specification, data: Any, kind: str, cluster: Any) -> np.ndarray | None:
@@ -102,8 +106,7 @@ class Result:
     @property
     def llf(self) -> float:
         """The weighted log-likelihood at ``params``."""
-        with np.errstate(invalid="ignore"):
-            return float(self._weights @ self._found.optimum.terms.values)
+        return float(self._found.optimum.terms.value)
 
     @property
     def nobs(self) -> int:
@@ -135,6 +138,19 @@ class Result:
     def n_draws(self) -> int:
         """The number of draws for each unit. It is zero when the likelihood is exact."""
         return self._found.optimum.n_draws if self._found.spec.log_likelihood.n_dims else 0
+
+    @property
+    def simulation_error(self) -> pd.Series:
+        """The root mean square distance from the estimates that infinitely many draws would give.
+
+        It counts the spread over seeds and the bias, and is not part of ``bse``.
+        """
+        return self._series(self._found.error.reported(self._found.jacobian))
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """The distinct maxima, best first, indexed by ``llf`` and how many starts led there."""
+        return self._found.maxima.copy()
 
     @property
     def on_boundary(self) -> list[str]:
@@ -174,7 +190,9 @@ class Result:
         facts = {
             "Observations": f"{self.nobs:,}",
             "Units": f"{len(self._weights):,}",
-            "Draws": f"{self.n_draws:,}" if self.n_draws else "none (exact)",
+            "Draws": f"{self.n_draws:,}{' (adapted)' * found.is_adapted}"
+            if self.n_draws
+            else "none (exact)",
             "Standard errors": errors[self.cov_type]
             if self._cluster is None
             else f"clustered{named}",
@@ -188,6 +206,7 @@ class Result:
             {
                 "estimate": self.params,
                 "std err": self.bse,
+                "sim err": self.simulation_error if self.n_draws else np.nan,
                 "z": self.tvalues,
                 "P>|z|": self.pvalues,
                 "[0.025": interval[0],

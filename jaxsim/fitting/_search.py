@@ -1,10 +1,13 @@
 """Newton steps on a problem, driven from Python."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsim.errors import Status
+from jaxsim.estimators import covariance
 from jaxsim.fitting._coordinates import Coordinates, Vector
 from jaxsim.fitting._objective import Objective, Terms
 from jaxsim.fitting._progress import Progress
@@ -12,11 +15,13 @@ from jaxsim.solvers import NewtonState, Quadratic, newton_steps
 
 
 class Optimum(NamedTuple):
-    """Where a search ended, with the derivatives there in the search's coordinates."""
+    """Where a search stands, with the derivatives there in the search's coordinates."""
 
     state: NewtonState
     terms: Terms
     n_draws: int
+    adapted_at: Vector | None
+    """Where the proposals were fitted."""
 
     @property
     def x(self) -> Vector:
@@ -26,42 +31,90 @@ class Optimum(NamedTuple):
     def converged(self) -> bool:
         return bool(self.state.status == Status.CONVERGED)
 
+    @property
+    def has_failed(self) -> bool:
+        return int(self.state.status) not in (Status.CONVERGED, Status.RUNNING)
+
+    def is_regular(self, coordinates: Coordinates) -> bool:
+        """Whether the log-likelihood is clearly concave here, and no covariance is singular."""
+        free = ~np.asarray(self.state.held)
+        hessian = np.asarray(self.state.at.hessian)[np.ix_(free, free)]
+        if not (np.isfinite(hessian).all() and (np.diagonal(hessian) > 0).all()):
+            return False
+        size = np.sqrt(np.diagonal(hessian))
+        concave = (np.linalg.eigvalsh(hessian / size[:, None] / size) > 1e-9).all()
+        return bool(concave and (coordinates.room_to_singular(self.x) > 0).all())
+
+    def inverse_hessian(self) -> Float[np.ndarray, "param param"]:
+        """The covariance if weights had mean one, with zeros for the parameters on a bound."""
+        blank = np.zeros((1, len(self.x)))
+        found = covariance(
+            "hessian", self.state.at.hessian, blank, np.ones(1), None, self.state.held
+        )
+        return np.asarray(found)
+
 
 class Search:
     def __init__(self, objective: Objective, coordinates: Coordinates, progress: Progress) -> None:
         self.objective, self.coordinates, self._progress = objective, coordinates, progress
+        self.n_units = int(objective.total(np.count_nonzero(objective.weights)))
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
-        self._mean_weight = objective.weights.mean()
+        self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
+        self._adapted_at: Vector | None = None
 
-    def evaluate(self, x: Vector, n_draws: int) -> tuple[Quadratic, Terms]:
+    def adapt(self, x: Vector) -> None:
+        self._adapted_at = x
+        self.objective.adapt(self.coordinates.stored(x))
+
+    def restore(self, optimum: Optimum) -> None:
+        """Go back to the objective on which an optimum was found."""
+        if optimum.adapted_at is not None:
+            self.adapt(optimum.adapted_at)
+
+    def log_likelihood(self, optimum: Optimum) -> float:
+        return float(-optimum.state.at.value * self.mean_weight)
+
+    def evaluate(self, x: Vector, n_draws: int, replicate: int = 0) -> tuple[Quadratic, Terms]:
         """Minus the log-likelihood with weights of mean one, and the terms that it sums."""
-        weights = self.objective.weights
-        terms = self.objective(self.coordinates.stored(x), n_draws)
+        terms = self.objective(self.coordinates.stored(x), n_draws, replicate)
         with np.errstate(all="ignore"):
-            terms = self.coordinates.pull_back(x, terms, weights)
-            total = weights @ terms.values, weights @ terms.scores, terms.hessian
-        self._progress.step(float(total[0]), n_draws)
-        value, gradient, hessian = (-part / self._mean_weight for part in total)
+            terms = self.coordinates.pull_back(x, terms)
+            value, gradient, hessian = (-part / self.mean_weight for part in terms[:3])
+        self._progress.step(float(terms.value), n_draws)
         # A fixed parameter may sit where its own derivatives do not exist.
         fixed = self.coordinates.fixed
         hessian = np.where(fixed[:, None] | fixed, np.eye(len(x)), hessian)
         return Quadratic(value, np.where(fixed, 0, gradient), hessian), terms
 
-    def climb(self, start: Vector, n_draws: int, *, roughly: float = 0.0) -> Optimum:
-        """Take Newton steps until they end, or until the decrement is below ``roughly``."""
-        latest: list[Any] = []
+    def _steps(self, start: Vector | Optimum, n_draws: int, max_steps: int) -> Iterator[Optimum]:
+        latest: list[Any] = [None, None]
 
         def objective(x: Vector) -> Quadratic:
             at, terms = self.evaluate(x, n_draws)
             latest[:] = x, terms
             return at
 
+        terms, first = (start.terms, start.state) if isinstance(start, Optimum) else (None, start)
         lower, upper = self.coordinates.lower, self.coordinates.upper
-        best = None
-        for state in newton_steps(objective, start, lower=lower, upper=upper):
-            is_new = best is None or np.array_equal(latest[0], state.x)
-            best = Optimum(state, latest[1] if is_new or best is None else best.terms, n_draws)
-            if state.decrement < roughly:
-                break
-        assert best is not None
-        return best
+        tolerance = self.objective.tolerance
+        for state in newton_steps(
+            objective, first, lower=lower, upper=upper, max_steps=max_steps, tolerance=tolerance
+        ):
+            if terms is None or np.array_equal(latest[0], state.x):
+                terms = latest[1]
+            yield Optimum(state, terms, n_draws, self._adapted_at)
+
+    def climb(
+        self, start: Vector, n_draws: int, *, roughly: float = 0.0, max_steps: int = 200
+    ) -> Optimum:
+        """Take Newton steps until they end, or until the decrement is below ``roughly``."""
+        steps = self._steps(start, n_draws, max_steps)
+        found = next(steps)
+        while found.state.status == Status.RUNNING and not found.state.decrement < roughly:
+            found = next(steps)
+        return found
+
+    def resume(self, near: Optimum) -> Optimum:
+        """Carry a rough climb on to its end."""
+        *_, last = self._steps(near, near.n_draws, 200)
+        return last

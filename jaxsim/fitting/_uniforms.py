@@ -1,4 +1,4 @@
-"""The uniforms of a fit, from its ``draws``, ``n_draws`` and ``seed``."""
+"""The uniforms of a fit, from its ``draws`` and ``seed``, and independent ones like them."""
 
 from typing import Any
 
@@ -7,45 +7,60 @@ import numpy as np
 
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError, ModelError
-from jaxsim.models import Problem
+from jaxsim.fitting._options import is_count
 
 _METHODS = ("sobol", "halton", "mlhs", "random")
+_ENDLESS = 2**30
 
 
-def is_count(value: Any, least: int = 1) -> bool:
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    return whole and int(value) >= least
-
-
-def key_of(seed: Any) -> np.ndarray:
-    """The same words as ``jax.random.key(seed)``, without compiling anything."""
+def key_of(seed: Any, replicate: int = 0) -> np.ndarray:
+    """The words of ``jax.random.key(seed)``, without compiling anything, or unrelated ones."""
     if not is_count(seed, 0) or seed >= 2**63:
         raise ModelError(f"seed must be a whole number, zero or more, not {seed!r}.")
+    if replicate:
+        return np.random.SeedSequence(int(seed), spawn_key=(replicate,)).generate_state(2)
     return np.array(divmod(int(seed), 2**32), dtype=np.uint32)
 
 
-def stream(
-    problem: Problem, method: str, n_draws: int, seed: int, *, shared: bool = False
-) -> Stream:
-    if method not in _METHODS:
-        raise ModelError(f"draws must be an array or one of {', '.join(_METHODS)}, not {method!r}.")
-    key: Any = key_of(seed)
-    return Stream(key, problem.n_units, n_draws, problem.n_dims, method=method, shared=shared)
+class Uniforms:
+    """Replicate zero is the fit's own uniforms. The others measure its simulation error."""
+
+    def __init__(self, draws: Any, seed: Any, n_units: int, n_dims: int) -> None:
+        key_of(seed)
+        self._seed, self._shape = seed, (n_units, n_dims)
+        self._method = draws if isinstance(draws, str) else None
+        self.given = None if isinstance(draws, str) else _checked(draws, n_units, n_dims)
+        if self.given is None and draws not in _METHODS:
+            raise ModelError(
+                f"draws must be an array or one of {', '.join(_METHODS)}, not {draws!r}."
+            )
+
+    def make(self, n_draws: int, replicate: int, *, may_be_longer: bool) -> jax.Array | Stream:
+        """With ``may_be_longer``, one shape serves every number of draws, and compiles once."""
+        (n_units, n_dims), key = self._shape, key_of(self._seed, replicate)
+        if self.given is None:
+            length = _ENDLESS if may_be_longer and self._method != "mlhs" else n_draws
+            return Stream(key, n_units, length, n_dims, method=str(self._method))  # type: ignore
+        uniforms = self.given if may_be_longer else self.given[:, :n_draws]
+        if replicate:
+            # A random shift keeps whatever evenness the given draws have.
+            shift = np.random.default_rng(key).random((n_units, 1, n_dims))
+            uniforms = np.clip((uniforms + shift) % 1, 2.0**-33, 1 - 2.0**-33)
+        return jax.device_put(uniforms)
 
 
-def given_uniforms(problem: Problem, draws: Any, n_draws: Any) -> jax.Array:
-    uniforms = np.array(draws, dtype=float)
-    if (
-        uniforms.ndim != 3
-        or uniforms.shape[::2] != (problem.n_units, problem.n_dims)
-        or not uniforms.shape[1]
-    ):
+def _checked(draws: Any, n_units: int, n_dims: int) -> np.ndarray:
+    try:
+        uniforms = np.array(draws, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"draws must be a method's name or an array, not {type(draws).__name__}."
+        ) from None
+    if uniforms.ndim != 3 or uniforms.shape[::2] != (n_units, n_dims) or not uniforms.shape[1]:
         raise DataError(
-            f"draws must have shape (n_units, n_draws, n_dims) = ({problem.n_units}, n_draws, "
-            f"{problem.n_dims}), not {uniforms.shape}."
+            f"draws must have shape (n_units, n_draws, n_dims) = ({n_units}, n_draws, {n_dims}), "
+            f"not {uniforms.shape}."
         )
-    if n_draws is not None and n_draws != uniforms.shape[1]:
-        raise ModelError(f"draws holds {uniforms.shape[1]} draws. Leave n_draws={n_draws} out.")
     outside = ~((uniforms > 0) & (uniforms < 1))
     if outside.any():
         where = tuple(np.argwhere(outside)[0].tolist())
@@ -53,4 +68,4 @@ def given_uniforms(problem: Problem, draws: Any, n_draws: Any) -> jax.Array:
             f"draws must be uniforms strictly between 0 and 1, but draws{list(where)} is "
             f"{uniforms[where]}. Pass normal draws through the normal distribution function first."
         )
-    return jax.device_put(uniforms)
+    return uniforms

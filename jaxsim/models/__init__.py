@@ -1,5 +1,6 @@
 """Model specifications. Each binds to data and gives a :class:`Problem`."""
 
+from jaxsim.models._adapted_integrand import require_log_mean as require_log_mean
 from jaxsim.models._disequilibrium import Disequilibrium
 from jaxsim.models._identification import is_near_singular as is_near_singular
 from jaxsim.models._latent_normal import LatentNormal
@@ -10,6 +11,7 @@ from jaxsim.models._model import Specification as Specification
 from jaxsim.models._model import check as check
 from jaxsim.models._panel import PanelProbit, PanelTobit
 from jaxsim.models._probit import MultinomialProbit, RankOrderedProbit
+from jaxsim.models._problem import Adapted as Adapted
 from jaxsim.models._problem import Parameter as Parameter
 from jaxsim.models._problem import Problem
 from jaxsim.models._problem import UnitLikelihood as UnitLikelihood

@@ -2,17 +2,18 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim import normal
 from jaxsim.estimators import autodiff_derivatives
-from jaxsim.models._problem import UnitLikelihood
+from jaxsim.models._problem import Adapted, AdaptedLikelihood, UnitLikelihood
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -20,8 +21,11 @@ from jaxsim.simulators import (
     cholesky_with_inverse,
     ghk_derivatives,
     log_mean_exp,
+    minimax_tilt,
     remote,
     sweep,
+    tightest_first,
+    tilted,
 )
 
 
@@ -36,6 +40,12 @@ class Latent(NamedTuple):
     @property
     def is_free(self) -> Array:
         return (self.lower == -jnp.inf) & (self.upper == jnp.inf)
+
+    @property
+    def used_cov(self) -> Float[Array, "dim dim"]:
+        """The covariance with free coordinates set apart, since padding may make it singular."""
+        identity = jnp.eye(len(self.mean), dtype=self.cov.dtype)
+        return jnp.where(self.is_free[:, None] | self.is_free, identity, self.cov)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,18 +62,19 @@ class Layout:
     """Whether a coordinate may lie between two different finite limits."""
 
 
-def _arrangement(latent: Latent, two_sided: bool) -> Float[Array, "dim dim"]:
-    """The signed permutation that puts seen coordinates first and free ones last.
-
-    With one-sided limits, its signs turn each into an upper limit.
-    """
+def _natural_places(latent: Latent) -> Int[Array, " dim"]:
+    """Each coordinate's place when the seen ones come first and the free ones last."""
     n = len(latent.mean)
     key = jnp.where(latent.lower == latent.upper, 0, jnp.where(latent.is_free, 2, 1)) * n
     key += jnp.arange(n)
-    position = (key[:, None] > key).sum(axis=1)
+    return (key[:, None] > key).sum(axis=1)
+
+
+def _arrangement(latent: Latent, places: Array, two_sided: bool) -> Float[Array, "dim dim"]:
+    """A signed permutation. With one-sided limits, its signs turn each into an upper limit."""
     flipped = (latent.upper == jnp.inf) & ~latent.is_free & (not two_sided)
     sign = jnp.where(flipped, -1, 1).astype(latent.mean.dtype)
-    return jnp.where(jnp.arange(n)[:, None] == position, sign, 0)
+    return jnp.where(jnp.arange(len(places))[:, None] == places, sign, 0)
 
 
 def conditioned(latent: Latent, turn: Array, two_sided: bool) -> tuple[Rectangle, Float[Array, ""]]:
@@ -78,8 +89,7 @@ def conditioned(latent: Latent, turn: Array, two_sided: bool) -> tuple[Rectangle
 
     seen, free = moved(latent.lower == latent.upper), moved(latent.is_free)
     bounded = ~seen & ~free
-    cov = jnp.where(latent.is_free[:, None] | latent.is_free, identity, latent.cov)
-    chol, inverse = cholesky_with_inverse(turn @ cov @ turn.T)
+    chol, inverse = cholesky_with_inverse(turn @ latent.used_cov @ turn.T)
     # Dividing by a diagonal matrix differentiates into products, which XLA runs faster than sums.
     per_sd = inverse * identity
     upper = latent.upper
@@ -124,30 +134,48 @@ class LatentLikelihood(UnitLikelihood):
         """The unit's independent parts, stacked. Each is shaped like a unit."""
         return jax.tree.map(lambda x: x[:, None] if self.layout.separate else x[None], unit)
 
-    def _prepared(self, params: PyTree, part: PyTree) -> tuple[Any, Array, Array]:
-        """The map from parameters to a rectangle, the tilt, and the coordinates that are flipped."""
-        two_sided = self.layout.two_sided
-        turn = _arrangement(self.latent(params, part), two_sided)
+    def adapted(self) -> AdaptedLikelihood | None:
+        return None if self.layout.is_exact else _Tilted(self)
+
+    def over_parts(
+        self, one: Callable, mapping: Callable, unit: PyTree, proposal: PyTree
+    ) -> PyTree:
+        """The sum of ``one(part, its proposal)``."""
+        stacked = self.parts(unit), proposal
+        if not self.layout.separate:
+            return one(*jax.tree.map(lambda x: x[0], stacked))
+        return jax.tree.map(lambda x: x.sum(axis=0), mapping(lambda pair: one(*pair), stacked))
+
+    def prepared(self, params: PyTree, part: PyTree, proposal: Any) -> tuple[Any, Array, Array]:
+        """The map from parameters to a rectangle, the tilt, and the flipped coordinates."""
+        latent, two_sided = self.latent(params, part), self.layout.two_sided
+        places, tilt = proposal or (_natural_places(latent), jnp.zeros_like(latent.mean))
+        turn = _arrangement(latent, places, two_sided)
 
         def place(params: PyTree) -> tuple[Rectangle, Array]:
-            return conditioned(self.latent(params, part), turn, two_sided)
+            box, constant = conditioned(self.latent(params, part), turn, two_sided)
+            return (tilted(box, tilt), constant - tilt @ tilt / 2) if proposal else (box, constant)
 
-        return place, jnp.zeros_like(turn[0]), (turn < 0).any(axis=1)
+        return place, tilt, (turn < 0).any(axis=1)
 
-    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
-        def one(part: PyTree) -> Array:
-            place, tilt, flipped = self._prepared(params, part)
+    def __call__(
+        self, params: PyTree, unit: PyTree, uniforms: Array, proposal: PyTree = None
+    ) -> Float[Array, ""]:
+        def one(part: PyTree, proposal: PyTree) -> Array:
+            place, tilt, flipped = self.prepared(params, part, proposal)
             box, constant = place(params)
             u = jnp.full_like(tilt, 0.5)[None] if self.layout.is_exact else uniforms
             e, logs = sweep(box, jnp.where(flipped, 1 - u, u).T)
             return constant + log_mean_exp(logs - tilt @ e)
 
-        if not self.layout.separate:
-            return one(jax.tree.map(lambda x: x[0], self.parts(unit)))
-        return jax.vmap(one)(self.parts(unit)).sum()
+        return self.over_parts(one, lambda f, xs: jax.vmap(f)(xs), unit, proposal)
 
     def derivatives(
-        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
+        self,
+        params: PyTree,
+        unit: PyTree,
+        uniforms: Float[Array, "draw dim"] | DrawBlocks,
+        proposal: PyTree = None,
     ) -> Derivatives:
         """The value, score and Hessian."""
         blocks = DrawBlocks.of(uniforms)
@@ -155,17 +183,37 @@ class LatentLikelihood(UnitLikelihood):
             return autodiff_derivatives(self, params, unit, blocks.take(0))
         flat, unravel = ravel_pytree(params)
 
-        def one(part: PyTree) -> Derivatives:
-            place, tilt, flipped = self._prepared(params, part)
+        def one(part: PyTree, proposal: PyTree) -> Derivatives:
+            place, tilt, flipped = self.prepared(params, part, proposal)
 
             def take(first: Any) -> Array:
                 u = blocks.take(first)
                 return jnp.where(flipped, 1 - u, u)
 
-            return ghk_derivatives(
-                lambda x: place(unravel(x)), flat, tilt, blocks._replace(take=take)
-            )
+            turned = blocks._replace(take=take)
+            return ghk_derivatives(lambda x: place(unravel(x)), flat, tilt, turned)
 
-        if not self.layout.separate:
-            return one(jax.tree.map(lambda x: x[0], self.parts(unit)))
-        return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(one, self.parts(unit)))
+        return self.over_parts(one, jax.lax.map, unit, proposal)
+
+
+class _Tilted(AdaptedLikelihood):
+    """GHK with a stored order and tilt for each part of a unit."""
+
+    def propose(self, params: PyTree, unit: PyTree) -> PyTree:
+        def one(part: PyTree) -> tuple[Array, Array]:
+            latent = self.inner.latent(params, part)
+            limits = latent.lower - latent.mean, latent.upper - latent.mean
+            places, zeros = tightest_first(*limits, latent.used_cov), jnp.zeros_like(latent.mean)
+            box, _ = self.inner.prepared(params, part, (places, zeros))[0](params)
+            return places, minimax_tilt(box)
+
+        return jax.vmap(one)(self.inner.parts(unit))
+
+    def width(self, data: Adapted) -> int:
+        return self.inner.width(data.unit)
+
+    def __call__(self, params: PyTree, unit: Adapted, uniforms: Array) -> Float[Array, ""]:
+        return self.inner(params, unit.unit, uniforms, unit.proposal)
+
+    def derivatives(self, params: PyTree, unit: Adapted, uniforms: Any) -> Derivatives:
+        return self.inner.derivatives(params, unit.unit, uniforms, unit.proposal)

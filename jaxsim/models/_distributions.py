@@ -19,6 +19,8 @@ class Distribution(NamedTuple):
     link: Callable[[Array], Array] | None
     moments: Callable[[float, float], tuple[float, float]]
     """The coefficient's mean and standard deviation, from its location and scale."""
+    of_normal: Callable[[Array], Array] | None = None
+    """``base`` of the normal distribution function, where that is not the identity."""
 
     @property
     def is_bounded(self) -> bool:
@@ -27,6 +29,11 @@ class Distribution(NamedTuple):
 
 def _triangular(u: Array) -> Array:
     return jnp.where(u < 0.5, 1, -1) * (jnp.sqrt(2 * jnp.minimum(u, 1 - u)) - 1)
+
+
+def _triangular_of_normal(z: Array) -> Array:
+    sign = jnp.where(z < 0, -1, 1)
+    return sign * (1 - jnp.exp((math.log(2) + normal.log_cdf(-sign * z)) / 2))
 
 
 def _lognormal_moments(location: float, scale: float, sign: int = 1) -> tuple[float, float]:
@@ -53,6 +60,13 @@ DISTRIBUTIONS = {
     "censored_normal": Distribution(
         normal.quantile, lambda y: jnp.where(y > 0, y, 0), _censored_moments
     ),
-    "triangular": Distribution(_triangular, None, lambda m, s: (m, s / math.sqrt(6))),
-    "uniform": Distribution(lambda u: 2 * u - 1, None, lambda m, s: (m, s / math.sqrt(3))),
+    "triangular": Distribution(
+        _triangular, None, lambda m, s: (m, s / math.sqrt(6)), _triangular_of_normal
+    ),
+    "uniform": Distribution(
+        lambda u: 2 * u - 1,
+        None,
+        lambda m, s: (m, s / math.sqrt(3)),
+        lambda z: 2 * normal.cdf(z) - 1,
+    ),
 }

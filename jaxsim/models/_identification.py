@@ -17,8 +17,7 @@ from jaxsim.models._canonical import LatentLikelihood
 
 def _used_cov(function: LatentLikelihood, params: PyTree, part: PyTree) -> tuple[Array, Array]:
     latent = function.latent(params, part)
-    used = ~latent.is_free[:, None] & ~latent.is_free
-    return jnp.where(used, latent.cov, jnp.eye(len(used))), used
+    return latent.used_cov, ~latent.is_free[:, None] & ~latent.is_free
 
 
 def _over_parts(function: LatentLikelihood, one: Any, arrays: PyTree) -> PyTree:

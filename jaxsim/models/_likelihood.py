@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.data import PanelData
 from jaxsim.errors import DataError, ModelError
+from jaxsim.models._adapted_integrand import AdaptedIntegrand
 from jaxsim.models._model import Model, Specification, cluster_codes, require_distinct
-from jaxsim.models._problem import Parameter, Problem, UnitLikelihood
+from jaxsim.models._problem import AdaptedLikelihood, Parameter, Problem, UnitLikelihood
 
 
 class UserModel(Model):
@@ -77,6 +78,12 @@ class _UserLikelihood(UnitLikelihood):
     @property
     def n_dims(self) -> int:
         return self.dims
+
+    def adapted(self) -> AdaptedLikelihood | None:
+        return AdaptedIntegrand(self) if self.dims else None
+
+    def adapts_by_default(self, data: PyTree) -> bool:
+        return False
 
 
 class UserSpecification(Specification):

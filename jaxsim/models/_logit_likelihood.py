@@ -1,16 +1,17 @@
 """One unit's logit and mixed logit log-likelihood, plain and tuned."""
 
-import math
+import functools
+from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxsim.models._mixing import Mixing
-from jaxsim.models._problem import Parameter, UnitLikelihood
+from jaxsim.models._adapted_mixture import AdaptedMixture
+from jaxsim.models._mixing import Mixing, with_two_derivatives
+from jaxsim.models._problem import Adapted, AdaptedLikelihood, Parameter, UnitLikelihood
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -20,6 +21,7 @@ from jaxsim.simulators import (
     affine_derivatives,
     chain,
     log_choice_probabilities,
+    log_mean_exp,
     panel_terms,
     single_case_terms,
 )
@@ -57,26 +59,49 @@ class LogitLikelihood(UnitLikelihood):
             return n_alternatives**2 + self.n_dims**2
         return min(n_cases, 16) * (2 * n_alternatives + n_columns) + len(self.mixing.columns) ** 2
 
+    def adapted(self) -> AdaptedLikelihood | None:
+        return _AdaptedLogit(self) if self.mixing.columns else None
+
+    def adapts_by_default(self, data: PyTree) -> bool:
+        # One choice says too little about a person's tastes to repay the cost.
+        return data["x"].shape[1] > 1
+
+    def place(self, params: PyTree) -> Placement:
+        """The location and loadings side by side, and the coefficients that are not random."""
+        mixing, mean = self.mixing, params["mean"]
+        matrix = jnp.column_stack([mixing.location(mean), mixing.loadings(params["scale"])])
+        fixed = mean[np.array(mixing.fixed_columns, dtype=int)]
+        return Placement(matrix, fixed, jnp.zeros((), mean.dtype))
+
+    def rivals(self, unit: PyTree) -> Rivals:
+        order = np.array([*self.mixing.columns, *self.mixing.fixed_columns])
+        return Rivals.of(unit["x"][..., order], unit["choice"], unit["available"])
+
+    def _drawn(self, params: PyTree, uniforms: Array) -> tuple[Array, Array]:
+        matrix, fixed, _ = self.place(params)
+        latent = matrix[:, :1] + matrix[:, 1:] @ self.mixing.base(uniforms.T)
+        return self.mixing.link(latent), fixed
+
     def _log_probabilities(
-        self, params: PyTree, unit: PyTree, uniforms: Array
+        self, unit: PyTree, random: Array, fixed: Array
     ) -> Float[Array, "case alternative draw"]:
         mixing, x = self.mixing, unit["x"]
-        fixed = np.array(mixing.fixed_columns, dtype=int)
-        utility = (x[..., fixed] @ params["mean"][fixed])[:, :, None]
+        utility = (x[..., np.array(mixing.fixed_columns, dtype=int)] @ fixed)[:, :, None]
         if mixing.columns:
-            noise = mixing.loadings(params["scale"]) @ mixing.base(uniforms.T)
-            coefficients = mixing.link(mixing.location(params["mean"])[:, None] + noise)
-            utility = utility + x[..., np.array(mixing.columns)] @ coefficients
+            utility = utility + x[..., np.array(mixing.columns)] @ random
         return log_choice_probabilities(utility, unit["available"])
 
-    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
-        logs = self._log_probabilities(params, unit, uniforms)
+    def per_draw(self, unit: PyTree, random: Array, fixed: Array) -> Float[Array, " draw"]:
+        """The log probability of the unit's choices under each draw of the coefficients."""
+        logs = self._log_probabilities(unit, random, fixed)
         chosen = unit["choice"][:, None] == jnp.arange(logs.shape[1])
-        per_draw = jnp.where(chosen[:, :, None], logs, 0).sum(axis=(0, 1))
-        return jax.nn.logsumexp(per_draw) - math.log(len(per_draw))
+        return jnp.where(chosen[:, :, None], logs, 0).sum(axis=(0, 1))
+
+    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
+        return log_mean_exp(self.per_draw(unit, *self._drawn(params, uniforms)))
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-        return jnp.exp(self._log_probabilities(params, unit, uniforms)).mean(axis=2)
+        return jnp.exp(self._log_probabilities(unit, *self._drawn(params, uniforms))).mean(axis=2)
 
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
@@ -85,46 +110,50 @@ class LogitLikelihood(UnitLikelihood):
         mixing = self.mixing
         if not mixing.columns:
             return _logit_derivatives(params["mean"], unit)
-        order = np.array([*mixing.columns, *mixing.fixed_columns])
-        rivals = Rivals.of(unit["x"][..., order], unit["choice"], unit["available"])
+        rivals, (flat, unravel) = self.rivals(unit), ravel_pytree(params)
         (n_rivals, n_cases, n_columns), n_random = rivals.x.shape, len(mixing.columns)
-        flat, unravel = ravel_pytree(params)
+        # A cross-section often has fewer utilities than coefficients.
+        direct = n_cases == 1 and mixing.is_linear and n_rivals <= n_columns
 
         def place(flat: Array) -> Placement:
-            params = unravel(flat)
-            location, loadings = mixing.location(params["mean"]), mixing.loadings(params["scale"])
-            fixed = params["mean"][np.array(mixing.fixed_columns, dtype=int)]
-            return Placement(
-                jnp.column_stack([location, loadings]), fixed, jnp.zeros((), flat.dtype)
-            )
-
-        def in_coefficients(latent: Array, fixed: Array) -> PerDraw:
-            if mixing.is_linear:
-                return panel_terms(rivals, latent, fixed)
-            ones = jnp.ones_like(latent)
-            first = lambda y: jax.jvp(mixing.link, (y,), (ones,))  # noqa: E731
-            (coefficients, slope), (_, bend) = jax.jvp(first, (latent,), (ones,))
-            draw, rows = panel_terms(rivals, coefficients, fixed), np.arange(n_random)
-            return chain(draw, n_random, rows, slope, (rows, rows, bend * draw.score[:n_random]))
-
-        def place_utilities(flat: Array) -> Placement:
-            matrix, fixed, constant = place(flat)
+            matrix, fixed, constant = self.place(unravel(flat))
+            if not direct:
+                return Placement(matrix, fixed, constant)
             below = jnp.pad(fixed[:, None], ((0, 0), (0, matrix.shape[1] - 1)))
             return Placement(rivals.x[:, 0] @ jnp.concatenate([matrix, below]), fixed[:0], constant)
 
-        def in_utilities(utility: Array, _: Array) -> PerDraw:
-            return single_case_terms(utility, rivals.available[:, 0])
+        def integrand(latent: Array, fixed: Array) -> PerDraw:
+            if direct:
+                return single_case_terms(latent, rivals.available[:, 0])
+            if mixing.is_linear:
+                return panel_terms(rivals, latent, fixed)
+            coefficients, slope, bend = with_two_derivatives(mixing.link, latent)
+            draw, rows = panel_terms(rivals, coefficients, fixed), np.arange(n_random)
+            return chain(draw, n_random, rows, slope, (rows, rows, bend * draw.score[:n_random]))
 
-        # A cross-section often has fewer utilities than coefficients.
-        direct = n_cases == 1 and mixing.is_linear and n_rivals <= n_columns
-        return affine_derivatives(
-            place_utilities if direct else place,
-            flat,
-            lambda block: (mixing.base(block.T), 0),
-            in_utilities if direct else in_coefficients,
-            DrawBlocks.of(uniforms),
-            is_linear=True,
-        )
+        def features(block: Array) -> tuple[Array, int]:
+            return mixing.base(block.T), 0
+
+        blocks = DrawBlocks.of(uniforms)
+        return affine_derivatives(place, flat, features, integrand, blocks, is_linear=True)
+
+
+class _AdaptedLogit(AdaptedMixture):
+    @property
+    def mixing(self) -> Mixing:
+        return self.inner.mixing
+
+    def place(self, params: PyTree, unit: PyTree) -> Placement:
+        return self.inner.place(params)
+
+    def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
+        return self.inner.per_draw(unit, random, shared)
+
+    def terms(self, unit: PyTree) -> Callable[[Array, Array], PerDraw]:
+        return functools.partial(panel_terms, self.inner.rivals(unit))
+
+    def width(self, data: Adapted) -> int:
+        return self.inner.width(data.unit) + 4 * self.n_dims**2
 
 
 def _logit_derivatives(coefficients: Array, unit: PyTree) -> tuple[Array, Array, Array]:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -57,6 +58,15 @@ class Mixing:
         return _by_rows([DISTRIBUTIONS[kind].link for kind in self.kinds], latent)
 
     @property
+    def bounded(self) -> tuple[int, ...]:
+        """The rows that are not built on a normal. Each has the dimension of its own number."""
+        return tuple(k for k, kind in enumerate(self.kinds) if DISTRIBUTIONS[kind].is_bounded)
+
+    def base_of_normal(self, z: Float[Array, "dim draw"]) -> Float[Array, "dim draw"]:
+        """The base values that have the quantiles of standard normal ``z``."""
+        return _by_rows([DISTRIBUTIONS[kind].of_normal for kind in self.dims], z)
+
+    @property
     def is_linear(self) -> bool:
         return all(DISTRIBUTIONS[kind].link is None for kind in self.kinds)
 
@@ -89,6 +99,15 @@ class Mixing:
         below = jnp.tril(table, -1)
         chol = jnp.diagonal(table)[:, None] * forgiving_cholesky(identity + below + below.T)
         return reported.at[places].set(chol[rows, dims])
+
+
+def with_two_derivatives(
+    function: Callable[[Array], Array], x: Array
+) -> tuple[Array, Array, Array]:
+    """The value, slope and second derivative of a function that acts on each element."""
+    ones = jnp.ones_like(x)
+    (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(function, (y,), (ones,)), (x,), (ones,))
+    return value, slope, bend
 
 
 def forgiving_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

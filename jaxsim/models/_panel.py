@@ -19,7 +19,8 @@ from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
 from jaxsim.models._identification import require_identified
 from jaxsim.models._model import Model, Specification, require, require_distinct
 from jaxsim.models._panel_errors import PanelErrors, checked_structure
-from jaxsim.models._problem import Parameter
+from jaxsim.models._problem import AdaptedLikelihood, Parameter
+from jaxsim.models._random_effect import AdaptedEffect
 
 
 class PanelProbit(Model):
@@ -97,6 +98,10 @@ class PanelLikelihood(LatentLikelihood):
     def latent(self, params: PyTree, unit: PyTree) -> Latent:
         cov = self.errors.cov(params["scale"], unit)
         return Latent(unit["x"] @ params["mean"], cov, unit["lower"], unit["upper"])
+
+    def adapted(self) -> AdaptedLikelihood | None:
+        only_effect = self.errors.has_effect and not self.errors.serial
+        return AdaptedEffect(self) if only_effect else super().adapted()
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, " slot"]:
         mean, cov, _, _ = self.latent(params, unit)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
@@ -77,6 +78,69 @@ class UnitLikelihood(eqx.Module):
         """How long each unit takes, where they differ, so that like units can share a block."""
         return None
 
+    def adapted(self) -> "AdaptedLikelihood | None":
+        """The same likelihood on draws fitted to each unit, if the model offers that."""
+        return None
+
+    def adapts_by_default(self, data: PyTree) -> bool:
+        return True
+
+
+class Adapted(NamedTuple):
+    """The data of an adapted problem: a unit's own, and the fit to its posterior."""
+
+    unit: PyTree
+    proposal: PyTree
+
+
+class AdaptedLikelihood(UnitLikelihood):
+    """The likelihood ``inner`` by importance sampling. Its units are :class:`Adapted`."""
+
+    inner: Any
+
+    @abc.abstractmethod
+    def propose(self, params: PyTree, unit: PyTree) -> PyTree:
+        """Fit a proposal to one of ``inner``'s units."""
+
+    @abc.abstractmethod
+    def width(self, data: Adapted) -> int: ...
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.inner.parameters
+
+    @property
+    def n_dims(self) -> int:
+        return self.inner.n_dims
+
+    @property
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return self.inner.bounds
+
+    def report(self, stored: Array) -> Array:
+        return self.inner.report(stored)
+
+    def store(self, reported: Array) -> Array:
+        return self.inner.store(reported)
+
+    def effort(self, data: Adapted) -> Float[np.ndarray, " unit"] | None:
+        return self.inner.effort(data.unit)
+
+    def proposals(self, params: PyTree, data: PyTree) -> PyTree:
+        """Every unit's proposal, a constant under differentiation."""
+        arrays, rest = eqx.partition((self, params, data), eqx.is_array)
+        function, params, data = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        n_units = len(jax.tree.leaves(data)[0])
+        size = min(n_units, 32)
+        # Whole blocks, filled by repeating units, leave no remainder to compile.
+        blocks = np.resize(np.arange(n_units), (math.ceil(n_units / size), size))
+
+        def one(number: Array) -> PyTree:
+            return function.propose(params, jax.tree.map(lambda leaf: leaf[number], data))
+
+        found = jax.lax.map(jax.vmap(one), jnp.asarray(blocks))
+        return jax.tree.map(lambda x: x.reshape(blocks.size, *x.shape[2:])[:n_units], found)
+
 
 class Problem(eqx.Module):
     """A model and its data, ready for :func:`jaxsim.estimators.msl`."""
@@ -101,6 +165,27 @@ class Problem(eqx.Module):
         values = self.log_likelihood.report(ravel_pytree(params)[0])
         names = (parameter.name for parameter in self.log_likelihood.parameters)
         return dict(zip(names, values, strict=True))
+
+    def adapt(self, params: PyTree, uniforms: Any = None) -> "Problem":
+        """The same problem, starting at ``params``, with draws fitted to each unit's posterior.
+
+        Its ``n_dims`` may differ, and its ``data`` is the pair ``(unit, proposal)``. The proposals
+        follow the parameters nearby, so adapt again after a long move. They come from each
+        posterior's shape, and do not depend on ``uniforms``. An exact likelihood stays as it is.
+        """
+        function, data = self.log_likelihood, self.data
+        if isinstance(function, AdaptedLikelihood):
+            function, data = function.inner, data.unit
+        adapted = function.adapted()
+        if adapted is None:
+            return Problem(function, params, data, self.weights)
+        data = Adapted(data, _proposals(adapted, params, data))
+        return Problem(adapted, params, data, self.weights)
+
+
+@eqx.filter_jit
+def _proposals(function: AdaptedLikelihood, params: PyTree, data: PyTree) -> PyTree:
+    return function.proposals(params, data)
 
 
 def new_problem(

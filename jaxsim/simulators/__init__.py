@@ -5,13 +5,12 @@ from jaxsim.simulators._affine import PerDraw as PerDraw
 from jaxsim.simulators._affine import Placement as Placement
 from jaxsim.simulators._affine import affine_derivatives as affine_derivatives
 from jaxsim.simulators._affine import chain as chain
+from jaxsim.simulators._affine import pair_numbers as pair_numbers
+from jaxsim.simulators._affine import pairs as pairs
 from jaxsim.simulators._blocks import DrawBlocks as DrawBlocks
+from jaxsim.simulators._blocks import log_mean_derivatives as log_mean_derivatives
 from jaxsim.simulators._cholesky import cholesky_with_inverse as cholesky_with_inverse
-from jaxsim.simulators._ghk import Rectangle as Rectangle
 from jaxsim.simulators._ghk import ghk, ghk_draws
-from jaxsim.simulators._ghk import log_mean_exp as log_mean_exp
-from jaxsim.simulators._ghk import remote as remote
-from jaxsim.simulators._ghk import sweep as sweep
 from jaxsim.simulators._ghk_derivatives import ghk_derivatives as ghk_derivatives
 from jaxsim.simulators._gibbs import gibbs
 from jaxsim.simulators._logit_kernel import logit_kernel
@@ -20,5 +19,12 @@ from jaxsim.simulators._logit_terms import panel_terms as panel_terms
 from jaxsim.simulators._logit_terms import single_case_terms as single_case_terms
 from jaxsim.simulators._mixed_logit import log_choice_probabilities as log_choice_probabilities
 from jaxsim.simulators._mixed_logit import mixed_logit
+from jaxsim.simulators._sweep import Rectangle as Rectangle
+from jaxsim.simulators._sweep import log_mean_exp as log_mean_exp
+from jaxsim.simulators._sweep import remote as remote
+from jaxsim.simulators._sweep import sweep as sweep
+from jaxsim.simulators._tilting import minimax_tilt as minimax_tilt
+from jaxsim.simulators._tilting import tightest_first as tightest_first
+from jaxsim.simulators._tilting import tilted as tilted
 
 __all__ = ["ghk", "ghk_draws", "gibbs", "logit_kernel", "mixed_logit"]

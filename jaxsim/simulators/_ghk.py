@@ -1,65 +1,14 @@
-"""The GHK simulator of normal rectangle probabilities, in its plain form."""
+"""The GHK simulator of normal rectangle probabilities."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxsim.normal import interval_step
-
-# Steps written out run a third faster than a loop, but each adds to the time to compile.
-_MOST_UNROLLED = 5
-
-
-class Rectangle(NamedTuple):
-    """The event ``lower <= e + slopes @ e <= upper``, for standard normal ``e``."""
-
-    lower: Float[Array, " dim"] | None
-    """``None`` when no coordinate has one, which halves the work."""
-    upper: Float[Array, " dim"]
-    """Finite, as ``lower`` is: :func:`remote` stands for infinity."""
-    slopes: Float[Array, "dim dim"]
-    """Strictly lower triangular."""
-
-
-def remote(dtype: Any) -> float:
-    """A limit that holds all the probability, and whose low powers are still finite."""
-    return 1e30 if jnp.finfo(dtype).bits == 64 else 1e8
-
-
-def sweep(
-    box: Rectangle, uniforms: Float[Array, "dim draw"]
-) -> tuple[Float[Array, "dim draw"], Float[Array, " draw"]]:
-    """Draw each coordinate of ``e`` given the earlier ones. Return ``e`` and its log weights."""
-
-    def step(j: Any, u: Array, shift: Array) -> Any:
-        if box.lower is None:
-            return interval_step(u, None, box.upper[j] - shift, None)
-        low, high = box.lower[j], box.upper[j]
-        return interval_step(u, low - shift, high - shift, high - low)
-
-    if len(uniforms) <= _MOST_UNROLLED:
-        draws, total = [], jnp.zeros_like(uniforms[0])
-        for j, u in enumerate(uniforms):
-            shift = sum((box.slopes[j, k] * e for k, e in enumerate(draws)), jnp.zeros_like(u))
-            taken = step(j, u, shift)
-            draws, total = [*draws, taken.draw], total + taken.log_probability
-        return jnp.stack(draws), total
-
-    def advance(carry: tuple[Array, Array], inputs: tuple[Array, Array, Array]) -> Any:
-        (shifts, total), (j, u, column) = carry, inputs
-        taken = step(j, u, shifts[j])
-        return (shifts + column[:, None] * taken.draw, total + taken.log_probability), taken.draw
-
-    inputs, zeros = (jnp.arange(len(uniforms)), uniforms, box.slopes.T), jnp.zeros_like(uniforms)
-    (_, total), stacked = jax.lax.scan(advance, (zeros, zeros[0]), inputs)
-    return stacked, total
-
-
-def log_mean_exp(logs: Float[Array, " draw"]) -> Float[Array, ""]:
-    return jax.nn.logsumexp(logs) - math.log(len(logs))
+from jaxsim.simulators._cholesky import cholesky_with_inverse
+from jaxsim.simulators._sweep import Rectangle, log_mean_exp, remote, sweep
+from jaxsim.simulators._tilting import minimax_tilt, tightest_first, tilted
 
 
 def _checked(lower: Any, upper: Any, chol: Any, uniforms: Any) -> list[Array]:
@@ -86,21 +35,54 @@ def _standardised(lower: Array, upper: Array, chol: Array) -> tuple[Rectangle, B
     return Rectangle(limit(lower, -1), limit(upper, 1), slopes), empty.any()
 
 
+def _simulate(
+    lower: Array, upper: Array, chol: Array, uniforms: Array, adapt: bool
+) -> tuple[Float[Array, "draw dim"], Float[Array, " draw"], Bool[Array, ""]]:
+    """The draws, their log weights, and whether the rectangle is empty."""
+    places = slice(None)
+    if adapt:
+        cov = jnp.tril(chol) @ jnp.tril(chol).T
+        places = tightest_first(*jax.lax.stop_gradient((lower, upper, cov)))
+        order = jnp.argsort(places)
+        lower, upper, chol = (
+            lower[order],
+            upper[order],
+            cholesky_with_inverse(cov[order][:, order])[0],
+        )
+    box, empty = _standardised(lower, upper, chol)
+    if adapt:
+        tilt = minimax_tilt(jax.lax.stop_gradient(box))
+        e, log_weights = sweep(tilted(box, tilt), uniforms.T)
+        e, log_weights = e + tilt[:, None], log_weights - tilt @ e - tilt @ tilt / 2
+    else:
+        e, log_weights = sweep(box, uniforms.T)
+    draws = (e + box.slopes @ e).T * jnp.abs(jnp.diagonal(chol))
+    # Rounding may step over a limit.
+    draws = jnp.where(draws < lower, lower, jnp.where(draws > upper, upper, draws))
+    return draws[:, places], log_weights, empty
+
+
 def ghk(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],
     chol: Float[ArrayLike, "dim dim"],
     uniforms: Float[ArrayLike, "draw dim"],
+    *,
+    adapt: bool = False,
 ) -> Float[Array, ""]:
-    r"""Simulate :math:`\log P(\text{lower} \le \text{chol} \, e \le \text{upper})`, e standard normal.
+    """Simulate the log probability that ``lower <= chol @ e <= upper``, for standard normal ``e``.
 
     The probability, not its logarithm, is unbiased. Limits may be infinite, and an empty rectangle
     gives minus infinity. Only the lower triangle of ``chol`` is read, and the last column of
     ``uniforms`` does not affect the result.
+
+    ``adapt`` takes the tightest limits first and tilts the draws towards the rectangle, which cuts
+    the error most in the tails. The result then jumps a little wherever the order changes, so an
+    optimiser should use ``Problem.adapt``, which holds the order fixed.
     """
     lower, upper, chol, uniforms = _checked(lower, upper, chol, uniforms)
-    box, empty = _standardised(lower, upper, chol)
-    return jnp.where(empty, -jnp.inf, log_mean_exp(sweep(box, uniforms.T)[1]))
+    _, log_weights, empty = _simulate(lower, upper, chol, uniforms, adapt)
+    return jnp.where(empty, -jnp.inf, log_mean_exp(log_weights))
 
 
 def ghk_draws(
@@ -108,6 +90,8 @@ def ghk_draws(
     upper: Float[ArrayLike, " dim"],
     chol: Float[ArrayLike, "dim dim"],
     uniforms: Float[ArrayLike, "draw dim"],
+    *,
+    adapt: bool = False,
 ) -> tuple[Float[Array, "draw dim"], Float[Array, " draw"]]:
     """Draws of ``chol @ e`` inside the limits, and their log weights.
 
@@ -115,9 +99,5 @@ def ghk_draws(
     probability. An empty rectangle gives NaN draws of weight zero.
     """
     lower, upper, chol, uniforms = _checked(lower, upper, chol, uniforms)
-    box, empty = _standardised(lower, upper, chol)
-    e, log_weights = sweep(box, uniforms.T)
-    draws = (e + box.slopes @ e).T * jnp.abs(jnp.diagonal(chol))
-    # Rounding may step over a limit.
-    draws = jnp.where(draws < lower, lower, jnp.where(draws > upper, upper, draws))
+    draws, log_weights, empty = _simulate(lower, upper, chol, uniforms, adapt)
     return jnp.where(empty, jnp.nan, draws), jnp.where(empty, -jnp.inf, log_weights)

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from jaxsim.normal import interval_step
 from jaxsim.simulators._affine import Derivatives, pair_numbers, pairs, take
 from jaxsim.simulators._blocks import DrawBlocks, log_mean_derivatives
-from jaxsim.simulators._ghk import Rectangle
+from jaxsim.simulators._sweep import Rectangle
 
 _MOST_WRITTEN_OUT = 24
 _MOST_FOR_MOMENTS = 10

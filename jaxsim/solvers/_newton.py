@@ -200,17 +200,22 @@ def newton(
 
 def newton_steps(
     objective: Callable[[Any], Quadratic],
-    start: np.ndarray,
+    start: np.ndarray | NewtonState,
     *,
     lower: np.ndarray,
     upper: np.ndarray,
     max_steps: int = 200,
     tolerance: float | None = None,
 ) -> Iterator[NewtonState]:
-    """The steps of :func:`newton`, taken in NumPy and yielded one at a time."""
-    limit = _default_tolerance(start.dtype) if tolerance is None else tolerance
-    x = np.clip(start, lower, upper)
-    state = _begin(np, x, objective(x), lower, upper)
+    """The steps of :func:`newton`, taken in NumPy and yielded one at a time.
+
+    ``start`` may be a state that an earlier run on the same objective yielded.
+    """
+    state = start
+    if not isinstance(state, NewtonState):
+        x = np.clip(state, lower, upper)
+        state = _begin(np, x, objective(x), lower, upper)
+    limit = _default_tolerance(state.x.dtype) if tolerance is None else tolerance
     if state.status == Status.RUNNING:
         state = state._replace(decrement=_judge(np, state, lower, upper, limit).decrement)
     while state.status == Status.RUNNING:

@@ -1,0 +1,59 @@
+"""The objects that carry a fit's finer options."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxsim.errors import ModelError
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return whole and int(value) >= least
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AutoDraws:
+    """In place of ``n_draws``: add draws until simulation error is small.
+
+    Parameters
+    ----------
+    tolerance
+        The largest simulation error of any estimate, in its standard errors. The log-likelihood's
+        is held to four times this, and the standard errors' own relative error to half of it.
+    limit
+        The most draws for each unit. Reaching it ends the search with a warning.
+    """
+
+    tolerance: float = 0.04
+    limit: int = 16_384
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tolerance, numbers.Real) or not self.tolerance > 0:
+            raise ModelError(f"tolerance must be a positive number, not {self.tolerance!r}.")
+        if not is_count(self.limit):
+            raise ModelError(f"limit must be a whole number, one or more, not {self.limit!r}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MSL:
+    """In place of ``method="msl"``: maximum simulated likelihood with options.
+
+    Parameters
+    ----------
+    bias_correction
+        ``"analytic"`` removes the second-order term of the bias that the logarithm brings.
+        ``"extrapolation"`` fits again with a quarter of the draws, and extrapolates from the two
+        fits to infinitely many.
+    """
+
+    bias_correction: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.bias_correction not in (None, "analytic", "extrapolation"):
+            raise ModelError(
+                "bias_correction must be None, 'analytic' or 'extrapolation', not "
+                f"{self.bias_correction!r}."
+            )

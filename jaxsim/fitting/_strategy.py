@@ -1,0 +1,161 @@
+"""The course of a fit: few draws far from the optimum, and more as it nears."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsim.errors import ModelError, Status
+from jaxsim.fitting._coordinates import Vector
+from jaxsim.fitting._diagnosis import refuse_singular
+from jaxsim.fitting._options import AutoDraws
+from jaxsim.fitting._search import Optimum, Search
+from jaxsim.fitting._simulation_error import (
+    SimulationError,
+    draws_needed,
+    no_error,
+    simulation_error,
+)
+
+_STEPS_ON_ONE_PROPOSAL = 4
+_MOST_PROPOSALS = 50
+# A failure with fewer draws than this may be the fault of the draws.
+_DRAWS_TO_TRUST_A_FAILURE = 512
+# Two maxima are the same if no estimate differs by more than this many standard errors.
+_SAME_MAXIMUM = 0.5
+
+
+class Solution(NamedTuple):
+    optimum: Optimum
+    error: SimulationError
+
+
+def _approach(search: Search, x: Vector, n_draws: int, roughly: float) -> Optimum:
+    """Climb until the decrement is below ``roughly``, on proposals that were fitted nearby."""
+    if not search.objective.is_adapted:
+        return search.climb(x, n_draws, roughly=roughly)
+    for _ in range(_MOST_PROPOSALS):
+        search.adapt(x)
+        found = search.climb(x, n_draws, roughly=roughly, max_steps=_STEPS_ON_ONE_PROPOSAL)
+        step, x = found.x - x, found.x
+        is_going = found.state.status == Status.MAX_STEPS
+        if is_going and not step.any():
+            # Every step was refused, and starting again would only repeat them.
+            found = search.climb(x, n_draws, roughly=roughly, max_steps=5 * _STEPS_ON_ONE_PROPOSAL)
+            step, x = found.x - x, found.x
+        # Each unit's posterior moves little until the estimates have moved by its own precision.
+        is_near = abs(step @ found.state.at.hessian @ step) < 0.05 * search.n_units
+        if found.has_failed and not is_going or (is_near and not is_going):
+            return found
+    return search.climb(x, n_draws, roughly=roughly)
+
+
+def _finish(search: Search, near: Optimum) -> Optimum:
+    return refuse_singular(search.resume(near), search.coordinates)
+
+
+def locate(search: Search, x: Vector, n_draws: int) -> Optimum:
+    """The optimum with a given number of draws."""
+    few = search.objective.fewest_draws
+    if n_draws >= 2 * few and search.objective.takes_blocks:
+        x = _approach(search, x, few, 1.0).x
+    return _finish(search, _approach(search, x, n_draws, 1.0))
+
+
+def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
+    unknown = no_error(len(x), np.nan)
+    if isinstance(n_draws, int):
+        optimum = locate(search, x, n_draws)
+        error = simulation_error(search, optimum, at_least=1) if optimum.converged else unknown
+        return Solution(optimum, error)
+
+    count = min(search.objective.fewest_draws, n_draws.limit)
+    while True:
+        near, is_last = _approach(search, x, count, 0.5), count >= n_draws.limit
+        if not near.is_regular(search.coordinates):
+            near = _finish(search, near)
+        if near.has_failed:
+            is_hopeless = near.state.status in (Status.NOT_FINITE, Status.SINGULAR)
+            if is_last or is_hopeless or count >= _DRAWS_TO_TRUST_A_FAILURE:
+                return Solution(near, unknown)
+            count = min(_DRAWS_TO_TRUST_A_FAILURE, n_draws.limit)
+            continue
+        error = simulation_error(search, near, at_least=2)
+        excess = error.excess(n_draws.tolerance)
+        if excess <= 1 or is_last:
+            optimum = _finish(search, near)
+            step = optimum.x - near.x
+            if optimum.converged and step @ optimum.state.at.hessian @ step > 1:
+                error = simulation_error(search, optimum, at_least=2)
+                excess = error.excess(n_draws.tolerance)
+            if excess <= 1 or is_last or not optimum.converged:
+                return Solution(optimum, error if optimum.converged else unknown)
+            near = optimum
+        x, count = near.x, min(draws_needed(count, excess**0.8), 8 * count, n_draws.limit)
+
+
+def from_many_starts(
+    search: Search, first: Solution, n_draws: int | AutoDraws, n_starts: int, seed: int
+) -> tuple[Solution, pd.DataFrame]:
+    """The best of several searches, and a row for each distinct maximum that they found."""
+    coordinates, rng = search.coordinates, np.random.default_rng(seed)
+    centre = first.optimum.x if first.optimum.converged else coordinates.start
+    # The scatter is set by the estimates and their errors, and so not by the columns' units.
+    size = np.abs(centre) + np.abs(coordinates.start)
+    if first.optimum.converged:
+        size += 4 * np.sqrt(np.diagonal(first.optimum.inverse_hessian()))
+    size = np.where(size > 0, size, 1)
+    found = [first.optimum]
+    for _ in range(n_starts - 1):
+        x = centre + size * rng.normal(size=len(centre)) * 0.75
+        inside = (x > coordinates.lower) & (x < coordinates.upper)
+        edge = np.clip(x, coordinates.lower, coordinates.upper)
+        x = np.where(inside, x, edge + (coordinates.start - edge) * rng.uniform(0.2, 1, len(x)))
+        found.append(locate(search, x, first.optimum.n_draws))
+
+    groups: list[list[Optimum]] = []
+    for optimum in (one for one in found if one.converged):
+        reach = _SAME_MAXIMUM * np.sqrt(np.diagonal(optimum.inverse_hessian()))
+        reach = np.where(optimum.state.held, 0.02 * size, reach)
+        same = [group for group in groups if (np.abs(group[0].x - optimum.x) <= reach).all()]
+        same[0].append(optimum) if same else groups.append([optimum])
+    groups.sort(key=lambda group: float(group[0].state.at.value))
+    if groups and groups[0][0] is not first.optimum:
+        first = solve(search, groups[0][0].x, n_draws)
+        groups[0][0] = first.optimum
+    elif n_starts > 1:
+        search.restore(first.optimum)
+    index = pd.MultiIndex.from_tuples(
+        [(search.log_likelihood(group[0]), len(group)) for group in groups], names=["llf", "starts"]
+    )
+    rows = [coordinates.reported(group[0].x)[0] for group in groups]
+    return first, pd.DataFrame(rows, index=index, columns=coordinates.names)
+
+
+def corrected(search: Search, solution: Solution, how: str) -> Solution:
+    """The solution moved against its simulation bias, with the derivatives at the new point."""
+    optimum, coordinates = solution.optimum, search.coordinates
+    error = simulation_error(search, optimum, at_least=7)
+    shift = -error.second_order_bias
+    if how == "extrapolation":
+        fewer = optimum.n_draws // 4
+        coarse = search.climb(optimum.x, fewer) if fewer else None
+        if coarse is None or not coarse.converged:
+            raise ModelError(
+                f"Extrapolation needs a fit with a quarter of the draws, and with {fewer} it "
+                "failed. Use more draws, or bias_correction='analytic'."
+            )
+        shift = (optimum.x - coarse.x) * fewer / (optimum.n_draws - fewer)
+    x = np.clip(optimum.x + shift, coordinates.lower, coordinates.upper)
+    at, terms = search.evaluate(x, optimum.n_draws)
+    moved = optimum._replace(state=optimum.state._replace(x=x, at=at), terms=terms)
+    if not moved.is_regular(coordinates):
+        raise ModelError(
+            f"With {optimum.n_draws:,} draws the bias is too large to correct: the log-likelihood "
+            "is not concave at the corrected estimates. Use more draws."
+        )
+    jacobian = coordinates.reported(optimum.x)[1]
+    after = error._replace(bias=error.bias + x - optimum.x)
+    with np.errstate(invalid="ignore"):
+        ratios = np.nan_to_num(error.ratios * after.reported(jacobian) / error.reported(jacobian))
+    return Solution(moved, after._replace(ratios=ratios))

@@ -1,0 +1,51 @@
+"""What the importance samplers share: their base distribution, and the search for a mode."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsim.normal import positive_log
+
+# A logistic of this scale is a little wider than the standard normal. Its exponential tails
+# outlast the normal ones that bound any posterior, so the weights are bounded.
+_LOGISTIC_SCALE = 0.6
+_MOST_STEPS = 60
+
+
+def logistic(uniforms: Float[Array, "draw dim"]) -> tuple[Float[Array, "dim draw"], Array]:
+    """Logistic draws, and the log of the normal's constant over their density."""
+    u = uniforms.T
+    below, above = positive_log(u), positive_log(1 - u)
+    constant = math.log(_LOGISTIC_SCALE / math.sqrt(math.tau))
+    return _LOGISTIC_SCALE * (below - above), sum(constant - below - above)
+
+
+def posterior_mode(
+    log_likelihood: Callable[[Float[Array, "dim point"]], Float[Array, " point"]],
+    slope_and_information: Callable[[Array], tuple[Array, Float[Array, "dim dim"]]],
+    start: Float[Array, " dim"],
+) -> Float[Array, " dim"]:
+    """The maximum of a log-likelihood plus a standard normal's log density.
+
+    The information must be positive semidefinite. The mode is only a proposal's centre, so a
+    search that stops early costs efficiency and no accuracy.
+    """
+    fractions = jnp.append(2 * 0.5 ** jnp.arange(11, dtype=start.dtype), 0)[::-1]
+    identity = jnp.eye(len(start), dtype=start.dtype)
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, _, z = state
+        slope, information = slope_and_information(z)
+        step = jnp.nan_to_num(
+            jnp.linalg.solve(identity + information, slope - z), posinf=0, neginf=0
+        )
+        trials = z[:, None] + step[:, None] * fractions
+        values = log_likelihood(trials) - (trials**2).sum(axis=0) / 2
+        best = jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))
+        return count + 1, values[best] - values[0], trials[:, best]
+
+    first = jnp.int32(0), jnp.ones((), start.dtype), start
+    return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & (s[1] > 1e-5), improve, first)[2]
