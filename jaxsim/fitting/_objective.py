@@ -114,8 +114,6 @@ class Objective:
         function = problem.log_likelihood if adapted is None else adapted
         self.is_adapted, self.n_dims = adapted is not None, function.n_dims
         self.takes_blocks = hasattr(function, "width")
-        # Without blocks each number of draws compiles anew, so it pays to start higher.
-        self.fewest_draws = 64 if self.takes_blocks else 256
         self.weights = np.asarray(problem.weights)
         effort = problem.log_likelihood.effort(problem.data)
         units = np.arange(problem.n_units)

@@ -17,10 +17,12 @@ from jaxsim.fitting._simulation_error import (
     simulation_error,
 )
 
+_DRAWS_FAR_AWAY = 64
+_FEWEST_AUTOMATIC = 256
 _STEPS_ON_ONE_PROPOSAL = 4
 _MOST_PROPOSALS = 50
 # A failure with fewer draws than this may be the fault of the draws.
-_DRAWS_TO_TRUST_A_FAILURE = 512
+_DRAWS_TO_TRUST_A_FAILURE = 1024
 # Two maxima are the same if no estimate differs by more than this many standard errors.
 _SAME_MAXIMUM = 0.5
 
@@ -54,12 +56,17 @@ def _finish(search: Search, near: Optimum) -> Optimum:
     return refuse_singular(search.resume(near), search.coordinates)
 
 
+def _warm_start(search: Search, x: Vector, n_draws: int) -> Vector:
+    # Without blocks, each number of draws would compile anew.
+    if n_draws < 2 * _DRAWS_FAR_AWAY or not search.objective.takes_blocks:
+        return x
+    found = _approach(search, x, _DRAWS_FAR_AWAY, 1.0)
+    return x if found.has_failed else found.x
+
+
 def locate(search: Search, x: Vector, n_draws: int) -> Optimum:
     """The optimum with a given number of draws."""
-    few = search.objective.fewest_draws
-    if n_draws >= 2 * few and search.objective.takes_blocks:
-        x = _approach(search, x, few, 1.0).x
-    return _finish(search, _approach(search, x, n_draws, 1.0))
+    return _finish(search, _approach(search, _warm_start(search, x, n_draws), n_draws, 1.0))
 
 
 def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
@@ -69,7 +76,8 @@ def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
         error = simulation_error(search, optimum, at_least=1) if optimum.converged else unknown
         return Solution(optimum, error)
 
-    count = min(search.objective.fewest_draws, n_draws.limit)
+    count = min(_FEWEST_AUTOMATIC, n_draws.limit)
+    x = _warm_start(search, x, count)
     while True:
         near, is_last = _approach(search, x, count, 0.5), count >= n_draws.limit
         if not near.is_regular(search.coordinates):

@@ -1,6 +1,8 @@
 """What the importance samplers share: their base distribution, and the search for a mode."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 
 import jax
@@ -9,18 +11,20 @@ from jaxtyping import Array, Float
 
 from jaxsim.normal import positive_log
 
-# A logistic of this scale is a little wider than the standard normal. Its exponential tails
-# outlast the normal ones that bound any posterior, so the weights are bounded.
-_LOGISTIC_SCALE = 0.6
 _MOST_STEPS = 60
 
 
 def logistic(uniforms: Float[Array, "draw dim"]) -> tuple[Float[Array, "dim draw"], Array]:
-    """Logistic draws, and the log of the normal's constant over their density."""
-    u = uniforms.T
+    """Logistic draws, and the log of the normal's constant over their density.
+
+    Exponential tails outlast the normal ones that bound any posterior, so the weights are bounded.
+    A scale of 0.58 fits the standard normal best. A wider one covers a skewed posterior better, at
+    a cost that grows with the number of dimensions.
+    """
+    u, scale = uniforms.T, 0.58 + 0.34 / math.sqrt(uniforms.shape[1])
     below, above = positive_log(u), positive_log(1 - u)
-    constant = math.log(_LOGISTIC_SCALE / math.sqrt(math.tau))
-    return _LOGISTIC_SCALE * (below - above), sum(constant - below - above)
+    constant = math.log(scale / math.sqrt(math.tau))
+    return scale * (below - above), functools.reduce(operator.add, constant - below - above)
 
 
 def posterior_mode(

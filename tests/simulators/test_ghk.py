@@ -112,6 +112,35 @@ def test_reference_rectangles_within_four_standard_errors(reference):
         assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios), name
 
 
+def test_ordering_and_tilting_reach_every_tail(reference):
+    batch = jax.jit(
+        lambda *args, adapt: jax.lax.map(
+            lambda u: simulators.ghk(*args[:3], u, adapt=adapt), args[3]
+        ),
+        static_argnames="adapt",
+    )
+    for name, case in reference("rectangles")["cases"].items():
+        if "tail" in name:
+            arguments = *rectangle(case), uniforms(len(case["lower"]), 1024, 40)
+            errors = batch(*arguments, adapt=True) - case["log_probability"]
+            assert abs(np.expm1(errors).mean()) < 4 * stats.sem(np.exp(errors)), name
+            if name == "tail_20":
+                plain = batch(*arguments, adapt=False) - case["log_probability"]
+                assert np.linalg.norm(errors) < np.linalg.norm(plain) / 10
+
+
+@pytest.mark.parametrize(("lower", "upper"), LIMITS)
+def test_adapted_draws_come_back_in_the_callers_order(lower, upper):
+    arguments = jnp.array(lower), jnp.array(upper), CHOL, uniforms(3, 4096)[0]
+    both = jax.jit(simulators.ghk_draws, static_argnames="adapt")
+    (plain, plain_logs), (values, logs) = (both(*arguments, adapt=a) for a in (False, True))
+    assert ((values >= np.array(lower)) & (values <= np.array(upper))).all()
+    # The textbook simulator's own error sets the tolerance.
+    np.testing.assert_allclose(special.logsumexp(logs), special.logsumexp(plain_logs), atol=5e-3)
+    means = special.softmax(logs) @ values, special.softmax(plain_logs) @ plain
+    np.testing.assert_allclose(*means, atol=0.01)
+
+
 def test_weighted_draws_have_the_truncated_mean():
     values, logs = simulators.ghk_draws([0, 0], [INF, INF], CHOL[:2, :2], uniforms(2, 4096)[0])
     share = 1 / 4 + np.arcsin(0.4) / (2 * np.pi)
