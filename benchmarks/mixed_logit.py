@@ -1,9 +1,7 @@
 """The mixed logit beside xlogit: time, memory, agreement, scaling and recompilation."""
 
-import os
 import statistics
 import tempfile
-from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ._harness import Report, Row, measure, ratio_row, recorded_compilations, timed
+from ._studies import (
+    HOW_TO_GET_ELECTRICITY,
+    STUDIES,
+    Study,
+    fit_jaxsim,
+    fit_xlogit,
+    outside_file,
+    summary,
+)
 
 # Three digits: half a unit in the third digit of a number that starts with 9.99.
 AGREEMENT = 5e-4
@@ -20,86 +27,9 @@ AGREEMENT = 5e-4
 LOG_LIKELIHOOD_AGREEMENT = 1e-4
 
 
-@dataclass(frozen=True)
-class Study:
-    """A model with independent normal coefficients, and the columns that it reads."""
-
-    regressors: list[str]
-    random: list[str]
-    case: str
-    n_draws: int
-    panel: bool
-    # Error components, each with the regressor that is one minus its column. Adding e * (1 - x) to
-    # utility is adding -e * x, since e itself cancels between alternatives. So xlogit, which has no
-    # zero-mean components, gets exactly the same model from a random coefficient on x.
-    components: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def names(self) -> list[str]:
-        """jaxsim's names for the parameters, in xlogit's order."""
-        return self.regressors + [f"sd({name})" for name in [*self.random, *self.components]]
-
-
-_SUPPLIER = "pf cl loc wk tod seas".split()
-_VEHICLE = """
-    price range acceleration top_speed pollution size big_enough luggage_space operating_cost
-    station_availability suv sports_car station_wagon truck van ev commute_lt5_ev college_ev cng
-    methanol college_methanol
-""".split()
-STUDIES = {
-    "Electricity": Study(_SUPPLIER, _SUPPLIER, case="situation", n_draws=500, panel=True),
-    "Vehicles": Study(
-        _VEHICLE,
-        ["size", "luggage_space"],
-        case="person",
-        n_draws=250,
-        panel=False,
-        components={"non_ev": "ev", "non_cng": "cng"},
-    ),
-}
-
-
-def _fit_xlogit(study: Study, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
-    import xlogit
-
-    model = xlogit.MixedLogit()
-    model.fit(
-        X=frame[study.regressors],
-        y=frame["chosen"],
-        varnames=study.regressors,
-        alts=frame["alt"],
-        ids=frame[study.case],
-        panels=frame["person"] if study.panel else None,
-        randvars=dict.fromkeys([*study.random, *study.components.values()], "n"),
-        n_draws=study.n_draws,
-        **options,
-    )
-    converged = bool(model.convergence and np.isfinite(model.stderr).all())
-    return {"fit": model, "converged": converged, "llf": float(model.loglikelihood)}
-
-
-def _fit_jaxsim(study: Study, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
-    import jaxsim
-
-    data = jaxsim.ChoiceData.from_long(
-        frame,
-        case=study.case,
-        alternative="alt",
-        choice="chosen",
-        person="person" if study.panel else None,
-    )
-    model = jaxsim.MixedLogit(
-        " + ".join(study.regressors),
-        random=dict.fromkeys(study.random, "normal"),
-        error_components=list(study.components),
-    )
-    result = jaxsim.fit(model, data, n_draws=study.n_draws, adapt=False, **options)
-    converged = bool(result.converged and np.isfinite(result.bse).all())
-    return {"fit": result, "converged": converged, "llf": float(result.llf)}
-
-
-def _summary(outcome: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in outcome.items() if key != "fit"}
+def _fit_textbook(study: Study, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
+    """jaxsim with xlogit's simulator and number of draws."""
+    return fit_jaxsim(study, frame, n_draws=study.n_draws, adapt=False, **options)
 
 
 def time_xlogit(name: str, path: str) -> dict[str, Any]:
@@ -107,7 +37,7 @@ def time_xlogit(name: str, path: str) -> dict[str, Any]:
     import xlogit  # noqa: F401 (imports stay outside the timer)
 
     frame = pd.read_csv(path)
-    return {"fits": [_summary(timed(_fit_xlogit, STUDIES[name], frame)) for _ in range(2)]}
+    return {"fits": [summary(timed(fit_xlogit, STUDIES[name], frame)) for _ in range(2)]}
 
 
 def time_jaxsim(name: str, path: str, n_fits: int = 2, n_copies: int = 1) -> dict[str, Any]:
@@ -123,7 +53,7 @@ def time_jaxsim(name: str, path: str, n_fits: int = 2, n_copies: int = 1) -> dic
         for copy in range(n_copies)
     ]
     frame = pd.concat(copies, ignore_index=True)
-    fits = [_summary(timed(_fit_jaxsim, study, frame, seed=seed)) for seed in range(n_fits)]
+    fits = [summary(timed(_fit_textbook, study, frame, seed=seed)) for seed in range(n_fits)]
     return {"fits": fits, "n_people": frame["person"].nunique()}
 
 
@@ -136,7 +66,7 @@ def count_compilations(name: str, path: str) -> dict[str, Any]:
     fits = []
     for sample, seed in [(frame, 0), (frame, 1), (changed, 1)]:
         with recorded_compilations() as compilations:
-            outcome = _summary(_fit_jaxsim(study, sample, seed=seed))
+            outcome = summary(_fit_textbook(study, sample, seed=seed))
         fits.append({**outcome, "n_compilations": len(compilations)})
     return {"fits": fits}
 
@@ -144,7 +74,7 @@ def count_compilations(name: str, path: str) -> dict[str, Any]:
 def solve_xlogit(name: str, path: str, uniforms_path: str) -> dict[str, Any]:
     """xlogit's optimum in jaxsim's terms. Saves the uniforms on which it is an optimum."""
     study, frame = STUDIES[name], pd.read_csv(path)
-    outcome = _fit_xlogit(study, frame, tol_opts={"gtol": 1e-9, "ftol": 1e-12})
+    outcome = fit_xlogit(study, frame, tol_opts={"gtol": 1e-9, "ftol": 1e-12})
     model, n_means = outcome["fit"], len(study.regressors)
     means, deviations = model.coeff_[:n_means], model.coeff_[n_means:]
 
@@ -161,7 +91,7 @@ def solve_xlogit(name: str, path: str, uniforms_path: str) -> dict[str, Any]:
     scores = pd.DataFrame(model.grad_n).groupby(people).sum().to_numpy()
     errors = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores)))
     params = np.concatenate([means, np.abs(deviations)])
-    return {"fits": [_summary(outcome)], "params": params.tolist(), "bse": errors.tolist()}
+    return {"fits": [summary(outcome)], "params": params.tolist(), "bse": errors.tolist()}
 
 
 def solve_jaxsim(name: str, path: str, uniforms_path: str, near: list[float]) -> dict[str, Any]:
@@ -170,10 +100,10 @@ def solve_jaxsim(name: str, path: str, uniforms_path: str, near: list[float]) ->
     # Close enough to share the peer's local optimum, but too far to agree by standing still.
     start = {key: 0.95 * value for key, value in zip(study.names, near, strict=True)}
     uniforms = np.load(uniforms_path)
-    outcome = _fit_jaxsim(study, pd.read_csv(path), draws=uniforms, start=start, cov="opg")
+    outcome = _fit_textbook(study, pd.read_csv(path), draws=uniforms, start=start, cov="opg")
     result = outcome["fit"]
     return {
-        "fits": [_summary(outcome)],
+        "fits": [summary(outcome)],
         "params": result.params[study.names].tolist(),
         "bse": result.bse[study.names].tolist(),
     }
@@ -269,15 +199,10 @@ def _data_files(report: Report, folder: Path) -> dict[str, str]:
     from jaxsim import datasets
 
     paths = {}
-    outside = os.environ.get("JAXSIM_DATA_DIR")
-    if outside and (electricity := Path(outside, "electricity.csv")).exists():
-        paths["Electricity"] = str(electricity.resolve())
+    if electricity := outside_file("data", "electricity.csv"):
+        paths["Electricity"] = str(electricity)
     else:
-        report.note(
-            "Electricity is skipped. To include it, set JAXSIM_DATA_DIR to a folder that holds "
-            "electricity.csv: Train's supplier survey in long form, with the columns person, "
-            f"situation, alt, chosen, {', '.join(_SUPPLIER)}."
-        )
+        report.note(f"Electricity is skipped. To include it, {HOW_TO_GET_ELECTRICITY}")
     paths["Vehicles"] = str(folder / "vehicles.csv")
     datasets.vehicles().to_csv(paths["Vehicles"], index=False)
     return paths

@@ -4,6 +4,7 @@ import os
 import statistics
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
@@ -174,7 +175,9 @@ def time_hessian(name: str) -> dict[str, Any]:
 def _fit(model: Any, data: Any, **options: Any) -> dict[str, Any]:
     import jaxsim
 
-    result = jaxsim.fit(model, data, adapt=False, **options)
+    # The suite asks for few draws on purpose.
+    with warnings.catch_warnings(action="ignore", category=jaxsim.SimulationWarning):
+        result = jaxsim.fit(model, data, adapt=False, **options)
     converged = bool(result.converged and np.isfinite(result.bse).all())
     return {"converged": converged, "llf": float(result.llf)}
 
