@@ -77,7 +77,7 @@ def logit_reference(reference, data_file, name):
         )
         random = dict.fromkeys(["feat", *(f"const[{brand}]" for brand in brands[1:])], "normal")
         model = jaxsim.MixedLogit("price + feat", random=random, constants=True)
-    table = pd.DataFrame({k: exact[k] for k in ("estimate", "se_hessian", "se_robust", "se_opg")})
+    table = pd.DataFrame({k: exact[k] for k in ("estimate", "se_hessian", "se_robust")})
     table.index = table.index.str.replace(
         r"(?<!\[)(hiland|weight|yoplait)", r"const[\1]", regex=True
     )

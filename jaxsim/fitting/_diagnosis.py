@@ -60,7 +60,7 @@ def failure(
     if status == Status.SINGULAR:
         cause = spec.explain(at_fault, problem.data) or (
             "The log-likelihood does not change along a combination of them. Look for duplicated "
-            "or collinear regressors, or for outcomes predicted perfectly (separation), and drop "
+            "or collinear regressors or error components, or for outcomes predicted perfectly (separation), and drop "
             "or fix one of these parameters."
         )
         return f"Not identified: {named}. {cause}"

@@ -16,7 +16,7 @@ from jaxsim.fitting._options import MSL, AutoDraws, is_count
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._result import Fit, Result, checked_clusters
 from jaxsim.fitting._search import Search
-from jaxsim.fitting._strategy import corrected, from_many_starts, solve
+from jaxsim.fitting._strategy import corrected, from_many_starts, give_up, solve
 from jaxsim.fitting._uniforms import Uniforms
 from jaxsim.models import Model, Problem, check, require_log_mean
 
@@ -91,7 +91,11 @@ def fit(
         plan = _plan(n_draws, uniforms, n_dims)
         search = Search(Objective(problem, adapted, uniforms), coordinates, bar)
 
-        solution = solve(search, coordinates.start, plan)
+        hidden = spec.unidentified(problem.data, ~coordinates.fixed)
+        if hidden.any():
+            solution, n_starts = give_up(search, hidden, plan), 1
+        else:
+            solution = solve(search, coordinates.start, plan)
         solution, maxima = from_many_starts(search, solution, plan, n_starts or 1, seed)
         flagged = np.zeros(len(coordinates.start), dtype=bool)
         if solution.optimum.converged:

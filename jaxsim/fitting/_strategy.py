@@ -102,6 +102,15 @@ def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
         x, count = near.x, min(draws_needed(count, excess**0.8), 8 * count, n_draws.limit)
 
 
+def give_up(search: Search, at_fault: np.ndarray, n_draws: int | AutoDraws) -> Solution:
+    """A quick search for parameters known not to be identified, to find any others."""
+    count = n_draws if isinstance(n_draws, int) else _DRAWS_FAR_AWAY
+    found = locate(search, search.coordinates.start, count)
+    at_fault = at_fault | (found.state.at_fault & (found.state.status == Status.SINGULAR))
+    state = found.state._replace(status=Status.SINGULAR.value, at_fault=at_fault)
+    return Solution(found._replace(state=state), no_error(len(at_fault), np.nan))
+
+
 def from_many_starts(
     search: Search, first: Solution, n_draws: int | AutoDraws, n_starts: int, seed: int
 ) -> tuple[Solution, pd.DataFrame]:

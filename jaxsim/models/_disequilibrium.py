@@ -136,7 +136,7 @@ class _MarketSpecification(Specification):
         return data.units if isinstance(data, PanelData) else data.index
 
     def clusters(self, data: Any, cluster: Any) -> np.ndarray:
-        return super().clusters(_as_panel(data), cluster)
+        return super().clusters(_as_panel(data) if np.ndim(cluster) == 0 else data, cluster)
 
     def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame:
         data, columns = _as_panel(data), [*_SIDES, "quantity", "demand_seen"]

@@ -1,4 +1,4 @@
-"""Whether the data can tell a latent normal model's covariance parameters apart.
+"""Whether the data can tell a model's covariance parameters apart.
 
 Simulation noise gives a flat likelihood a little curvature, so a fit alone would not notice.
 """
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.models._canonical import LatentLikelihood
+from jaxsim.models._mixing import Mixing
 
 
 def _used_cov(function: LatentLikelihood, params: PyTree, part: PyTree) -> tuple[Array, Array]:
@@ -49,6 +50,42 @@ def _gram(function: LatentLikelihood, params: PyTree, arrays: PyTree) -> tuple[A
     return jax.lax.scan(add, jnp.zeros((len(reported) + 1,) * 2), arrays)[0], reported
 
 
+def _dependent(gram: Float[np.ndarray, "n n"]) -> Bool[np.ndarray, " n"]:
+    """Which of some vectors, given their cross products, are part of a linear dependence."""
+    size = np.sqrt(np.diagonal(gram))
+    size = np.where(size > 0, size, np.inf)
+    values, vectors = np.linalg.eigh(gram / size[:, None] / size)
+    return np.linalg.norm(vectors[:, values < 1e-11], axis=1) > 1e-4
+
+
+def unidentified_spreads(
+    mixing: Mixing, arrays: PyTree, free: Bool[np.ndarray, " entry"]
+) -> Bool[np.ndarray, " entry"]:
+    """A mixed logit's normal spreads that could trade off and leave utility differences alike."""
+    rows, dims = np.array(mixing.entries, dtype=int).reshape(-1, 2).T
+    tried = free & np.array([mixing.kinds[row] == "normal" for row in rows], dtype=bool)
+    at_fault, n_rows = np.zeros_like(free), len(mixing.columns)
+    if not tried.any():
+        return at_fault
+    loadings = np.zeros((n_rows, len(mixing.dims)))
+    loadings[rows, dims] = np.random.default_rng(0).uniform(1, 2, len(rows))
+    change = np.eye(n_rows)[rows[tried]][:, :, None] * loadings.T[dims[tried]][:, None, :]
+    change += change.swapaxes(1, 2)
+    gram, size = 0, None
+    for first in range(0, len(arrays["x"]), 500):
+        x, available = (np.asarray(arrays[key][first : first + 500]) for key in ("x", "available"))
+        x = x[..., list(mixing.columns)]
+        x = x - np.take_along_axis(x, available.argmax(axis=2)[:, :, None, None], axis=2)
+        x = (x * available[..., None]).reshape(len(x), -1, n_rows)
+        size = np.where(x.any(axis=(0, 1)), np.abs(x).max(axis=(0, 1)), 1) if size is None else size
+        moved = change @ ((x / size).swapaxes(1, 2) @ (x / size))[:, None]
+        gram += np.einsum("ipab,iqba->pq", moved, moved, optimize=True)
+        at_fault[tried] = _dependent(gram)
+        if not at_fault.any():
+            break
+    return at_fault
+
+
 def require_identified(
     function: LatentLikelihood,
     start: PyTree,
@@ -74,9 +111,8 @@ def require_identified(
     tried = np.append(free, not has_units)
     size = np.sqrt(np.diagonal(gram))
     # A change that is within rounding of the covariances themselves counts as none.
-    size = np.where(size * np.abs(np.append(reported, 1)) > 1e-12 * size[-1], size, np.inf)
-    values, vectors = np.linalg.eigh((gram / size[:, None] / size)[np.ix_(tried, tried)])
-    at_fault = np.linalg.norm(vectors[: free.sum(), values < 1e-11], axis=1) > 1e-4
+    real = size * np.abs(np.append(reported, 1)) > 1e-12 * size[-1]
+    at_fault = _dependent((gram * real * real[:, None])[np.ix_(tried, tried)])[: free.sum()]
     if at_fault.any():
         names = np.array([p.name for p in function.parameters[n_means:]])[free][at_fault]
         raise ModelError(

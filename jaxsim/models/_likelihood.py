@@ -1,6 +1,7 @@
 """The user's own simulated likelihood."""
 
 import collections
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -91,7 +92,7 @@ class UserSpecification(Specification):
 
     def __init__(self, start: Any) -> None:
         if isinstance(start, pd.Series):
-            start = {str(name): value for name, value in start.items()}
+            start = _regrouped(start)
         if not isinstance(start, Mapping) or not start:
             raise ModelError(
                 "Your own model needs start, a dict that names its parameters, such as "
@@ -140,7 +141,9 @@ class UserSpecification(Specification):
         return np.ones(len(jax.tree.leaves(data, is_leaf=_is_list_of_numbers)[0]))
 
     def unit_labels(self, data: Any) -> Sequence[Any]:
-        return data.units if isinstance(data, PanelData) else range(self.count(data))  # type: ignore
+        if isinstance(data, PanelData | pd.DataFrame):
+            return data.units if isinstance(data, PanelData) else data.index  # type: ignore
+        return range(self.count(data))
 
     def clusters(self, data: Any, cluster: Any) -> Int[np.ndarray, " unit"]:
         if isinstance(data, PanelData):
@@ -148,8 +151,24 @@ class UserSpecification(Specification):
         if np.ndim(cluster) == 0:
             if not isinstance(data, Mapping | pd.DataFrame) or cluster not in data:
                 raise DataError(f"cluster names {cluster!r}, which is not in the data.")
-            cluster = data[cluster]
-        return cluster_codes(cluster, self.count(data))
+            cluster = np.asarray(data[cluster])
+        return cluster_codes(cluster, self.unit_labels(data))
+
+
+def _regrouped(params: pd.Series) -> dict[str, np.ndarray]:
+    """Undo :func:`named_entries`, so that a result's ``params`` can start another fit."""
+    entries = collections.defaultdict(dict)
+    for label, value in params.items():
+        match = re.fullmatch(r"(.+)\[(\d+(?:, \d+)*)\]", str(label))
+        name, index = (
+            (match[1], tuple(map(int, match[2].split(",")))) if match else (str(label), ())
+        )
+        entries[name][index] = value
+    arrays = {name: np.zeros([k + 1 for k in max(values)]) for name, values in entries.items()}
+    for name, values in entries.items():
+        for index, value in values.items():
+            arrays[name][index] = value
+    return arrays
 
 
 def _is_list_of_numbers(x: Any) -> bool:

@@ -11,6 +11,7 @@ from jaxsim.data import ChoiceData, ChoiceDesign
 from jaxsim.errors import ModelError
 from jaxsim.models._choice import ChoiceSpecification, require_choices, rough_logit
 from jaxsim.models._distributions import DISTRIBUTIONS
+from jaxsim.models._identification import unidentified_spreads
 from jaxsim.models._logit_likelihood import LogitLikelihood
 from jaxsim.models._mixing import Mixing, build_mixing
 from jaxsim.models._model import Model, Specification, require, require_distinct
@@ -154,6 +155,12 @@ class _LogitSpecification(ChoiceSpecification):
             return {"mean": np.zeros(self.mixing.n_means), "scale": np.zeros(0)}
         mean, size = rough_logit(arrays, data.weights, self.mixing.n_means)
         return mixing_start(self.mixing, mean, size)
+
+    def unidentified(self, arrays: PyTree, free: np.ndarray) -> np.ndarray:
+        n = self.mixing.n_means
+        return np.append(
+            np.zeros(n, dtype=bool), unidentified_spreads(self.mixing, arrays, free[n:])
+        )
 
     def implied(self, params: pd.Series) -> pd.DataFrame | None:
         mixing, table = self.mixing, {}

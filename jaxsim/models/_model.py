@@ -39,7 +39,7 @@ class Specification(abc.ABC):
     def clusters(self, data: Any, cluster: Any) -> Int[np.ndarray, " unit"]:
         if np.ndim(cluster) == 0:
             return data.cluster_codes(cluster)
-        return cluster_codes(cluster, len(self.weights(data)))
+        return cluster_codes(cluster, self.unit_labels(data))
 
     def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame | pd.Series:
         raise NotImplementedError
@@ -55,6 +55,10 @@ class Specification(abc.ABC):
     def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
         """Raise if the data cannot identify the free parameters, where a fit would not notice."""
         return None
+
+    def unidentified(self, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> np.ndarray:
+        """The free parameters that only simulation noise could seem to identify."""
+        return np.zeros_like(free)
 
     def problem(self, data: Any) -> Problem:
         arrays = self.arrays(data)
@@ -105,7 +109,16 @@ def require_distinct(names: Sequence[str]) -> None:
         )
 
 
-def cluster_codes(labels: Any, n_units: int) -> Int[np.ndarray, " unit"]:
+def cluster_codes(labels: Any, units: Sequence[Any]) -> Int[np.ndarray, " unit"]:
+    """A Series is matched to the units by its index, and anything else by position."""
+    n_units, index = len(units), pd.Index(units)
+    if isinstance(labels, pd.Series) and not labels.index.equals(index):
+        if not (labels.index.is_unique and index.isin(labels.index).all()):
+            raise DataError(
+                "A Series passed as cluster must have each unit's label once in its index, such "
+                f"as {index[0]!r}. Pass a column's name, or an array in the order of the units."
+            )
+        labels = labels.reindex(index)
     labels = np.asarray(labels)
     if labels.shape != (n_units,):
         raise DataError(
@@ -114,5 +127,5 @@ def cluster_codes(labels: Any, n_units: int) -> Int[np.ndarray, " unit"]:
         )
     codes, _ = pd.factorize(labels)
     if (codes < 0).any():
-        raise DataError(f"cluster is missing for unit {np.argmax(codes < 0)}. Label every unit.")
+        raise DataError(f"cluster is missing for unit {index[codes < 0][0]}. Label every unit.")
     return codes

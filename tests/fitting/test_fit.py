@@ -54,6 +54,22 @@ def test_a_column_that_cannot_be_estimated_is_named(random, column, words):
     assert "NO" in failed.summary()
 
 
+def test_error_components_that_only_count_as_a_sum_are_named():
+    frame = FRAME.assign(d=(FRAME.alt < "y") * 1.0, e=(FRAME.alt >= "y") * 1.0)
+    model = MixedLogit("a", error_components=["d", "e"])
+    with pytest.warns(FitWarning, match=r"Not identified: sd\(d\), sd\(e\)"):
+        assert not fit(frame, model).converged
+    assert fit(frame, model, fixed={"sd(e)": 0}).converged
+
+
+def test_a_series_of_clusters_is_matched_by_its_index(result):
+    groups = pd.Series(np.arange(200) % 7)
+    shuffled = result.with_cov("robust", groups.sample(frac=1, random_state=0))
+    pd.testing.assert_series_equal(shuffled.bse, result.with_cov("robust", groups.to_numpy()).bse)
+    with pytest.raises(jaxsim.DataError, match="index"):
+        result.with_cov("robust", groups.rename(index=str))
+
+
 def test_a_spread_is_flagged_just_when_the_likelihood_ratio_cannot_reject_zero():
     model = MixedLogit("a + b + c", random={"a": "normal", "c": "normal"})
     flags = []
@@ -161,6 +177,8 @@ def test_a_users_likelihood_matches_its_closed_form():
 
     model = jaxsim.Likelihood(log_likelihood, n_dims=1)
     found = jaxsim.fit(model, y, start={"mean": [0.0], "sd": 1.0}, n_draws=1024)
+    again = jaxsim.fit(model, y, start=found.params, n_draws=1024)
+    pd.testing.assert_series_equal(again.params, found.params, atol=1e-6)
     # A tenth of a standard error allows for simulation error.
     np.testing.assert_allclose(
         found.params[["mean[0]", "sd"]], [y.mean(), np.sqrt(y.var() - 1)], atol=0.007
