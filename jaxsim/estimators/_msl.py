@@ -8,14 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import Status
 from jaxsim.estimators._covariance import covariance
 from jaxsim.estimators._estimate import Estimate
+from jaxsim.estimators._minibatch import Minibatch, descend
 from jaxsim.estimators._sample import Sample, block_shape
-from jaxsim.solvers import Quadratic, implicit_minimum, newton
+from jaxsim.estimators._shards import mesh_of, on_shards
+from jaxsim.solvers import MOST_FOR_A_HESSIAN, Quadratic, implicit_minimum, newton, newton_cg
+
+_NEWTON_STEPS = 200
 
 
 def msl(
@@ -28,7 +33,9 @@ def msl(
     cluster: Int[Array, " unit"] | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     cov: str | None = "robust",
-    max_steps: int = 200,
+    solver: Any = None,
+    max_steps: int | None = None,
+    devices: Any = None,
 ) -> Estimate:
     r"""Maximise :math:`\sum_i w_i \ell(\text{params}, \text{data}_i, \text{uniforms}_i)`.
 
@@ -53,7 +60,15 @@ def msl(
         Equal bounds fix a parameter. The default is ``log_likelihood.bounds`` if that exists,
         which is how a built-in model keeps its standard deviations non-negative.
     cov
-        ``"robust"``, ``"hessian"``, ``"opg"``, or ``None`` to skip it.
+        ``"robust"``, ``"hessian"``, ``"opg"``, or ``None`` to skip it. It is also skipped
+        where no Hessian is formed.
+    solver
+        An optax optimiser, or a :class:`Minibatch` that holds one. The default is trust-region
+        Newton, on Hessian-vector products if there are over 300 parameters.
+    max_steps
+        The most Newton steps, 200 by default, or the number of an optimiser's steps, 1,000.
+    devices
+        A number or a list of devices, among which the units are shared.
     """
     start = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, start)
     if bounds is None:
@@ -62,11 +77,19 @@ def msl(
     lower, upper = (_flat_bound(b, start, s * np.inf) for b, s in zip(bounds, (-1, 1), strict=True))
     weights = jnp.ones(uniforms.shape[0], lower.dtype) if weights is None else weights
     sample = Sample(jax.tree.map(jnp.asarray, data), uniforms, jnp.asarray(weights, lower.dtype))
+    sample.check()
+    if not (solver is None or isinstance(solver, Minibatch)):
+        solver = Minibatch(solver)
+    if max_steps is None:
+        max_steps = _NEWTON_STEPS if solver is None else 1000
+    mesh = None if devices is None else mesh_of(devices)
     if cluster is not None:
         cluster = jnp.asarray(cluster)
         if cluster.shape != sample.weights.shape:
             raise ValueError(f"cluster needs one label for each unit, not shape {cluster.shape}.")
-    return _estimate(log_likelihood, start, sample, cluster, lower, upper, cov, max_steps)
+    return _estimate(
+        log_likelihood, start, sample, cluster, lower, upper, cov, solver, max_steps, mesh
+    )
 
 
 def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:
@@ -83,6 +106,38 @@ def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:
     return jnp.concatenate(pieces)
 
 
+def _blocks(units: Array, per_block: int) -> Int[Array, "block slot"]:
+    per_block = min(max(per_block, 1), len(units))
+    return jnp.pad(units, (0, -len(units) % per_block), constant_values=-1).reshape(-1, per_block)
+
+
+def _plain_sum(function: Any, params: PyTree, sample: Sample, units: Array) -> Array:
+    """The weighted log-likelihood of some units, in the form that autodiff can take."""
+    n_draws = sample.uniforms.shape[1]
+    per_block, size = block_shape(function, sample.data, n_draws)
+    blocks = _blocks(units, per_block * size // n_draws)
+    values, weights = sample.map(function, params, blocks), sample.block_weights(blocks)
+    return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values))
+
+
+def _value_on_shard(units: PyTree, shared: tuple) -> tuple[None, Array]:
+    stream, function, params = shared
+    sample = Sample.joined(units, stream)
+    return None, _plain_sum(function, params, sample, jnp.arange(len(sample.weights)))
+
+
+def _derivatives_on_shard(units: PyTree, shared: tuple) -> tuple[Array, Quadratic]:
+    """Each unit's score, and the weighted sums."""
+    stream, function, params = shared
+    sample = Sample.joined(units, stream)
+    n_units, n_draws = len(sample.weights), sample.uniforms.shape[1]
+    per_block, size = block_shape(function, sample.data, n_draws)
+    blocks = _blocks(jnp.arange(n_units), per_block)
+    values, scores, hessian = sample.derivatives(function, params, blocks, size, n_draws)
+    values, scores = values.ravel()[:n_units], scores.reshape(blocks.size, -1)[:n_units]
+    return scores, Quadratic(sample.weights @ values, sample.weights @ scores, hessian)
+
+
 @eqx.filter_jit
 def _estimate(
     log_likelihood: Any,
@@ -92,46 +147,67 @@ def _estimate(
     lower: Array,
     upper: Array,
     kind: str | None,
+    solver: Minibatch | None,
     max_steps: int,
+    mesh: Mesh | None,
 ) -> Estimate:
     estimated, rest = eqx.partition(start, eqx.is_inexact_array)
     flat, unravel = ravel_pytree(estimated)
-    n_units, n_draws, _ = sample.uniforms.shape
-    per_block, size = block_shape(log_likelihood, sample.data, n_draws)
-    slots = np.pad(np.arange(n_units), (0, -n_units % per_block), constant_values=-1)
-    blocks = jnp.asarray(slots.reshape(-1, per_block))
-    weights = sample.block_weights(blocks).ravel()
+    n_units, is_few = len(sample.weights), flat.size <= MOST_FOR_A_HESSIAN
+    units, stream = (sample if mesh is None else sample.filled(mesh.size)).parted()
     # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
     mean_weight = jax.lax.stop_gradient(jnp.abs(sample.weights).mean())
 
     def params_at(x: Array) -> PyTree:
         return eqx.combine(unravel(x), rest)
 
-    def objective(x: Array) -> Array:
-        values = sample.map(log_likelihood, params_at(x), blocks).ravel()
-        return -weights @ jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+    def over_units(function: Callable, x: Array) -> tuple[Any, Any]:
+        return on_shards(mesh, function, units, (stream, log_likelihood, params_at(x)))
 
-    def derivatives(x: Array) -> tuple[Array, Array, Array]:
-        values, scores, hessian = sample.derivatives(
-            log_likelihood, params_at(x), blocks, size, n_draws
-        )
-        return values.ravel(), scores.reshape(-1, x.size), hessian
+    def objective(x: Array) -> Array:
+        return -over_units(_value_on_shard, x)[1]
 
     def quadratic(x: Array) -> Quadratic:
-        values, scores, hessian = derivatives(x)
-        return Quadratic(*(-t / mean_weight for t in (weights @ values, weights @ scores, hessian)))
+        return Quadratic(
+            *(-total / mean_weight for total in over_units(_derivatives_on_shard, x)[1])
+        )
 
-    def solve(x: Array) -> tuple[Array, PyTree]:
-        state = newton(quadratic, x, lower=lower, upper=upper, max_steps=max_steps)
-        cov = None
+    def batch_loss(params: PyTree, batch: Array) -> Array:
+        total = _plain_sum(log_likelihood, eqx.combine(params, rest), sample, batch)
+        return -total / (len(batch) * mean_weight)
+
+    def by_newton(x: Array, n_steps: int) -> tuple[Array, Any, Any, Any]:
+        state = newton(quadratic, x, lower=lower, upper=upper, max_steps=n_steps)
+        x, cov = jnp.asarray(state.x), None
         if kind is not None:
-            _, scores, hessian = derivatives(jnp.asarray(state.x))
-            cov = covariance(kind, -hessian, scores[:n_units], sample.weights, cluster, state.held)
+            scores, total = over_units(_derivatives_on_shard, x)
+            cov = covariance(
+                kind, -total.hessian, scores[:n_units], sample.weights, cluster, state.held
+            )
             unknown = (state.held & (lower < upper)) | (state.status != Status.CONVERGED.value)
             cov = jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov)
+        return x, state.status, state.n_steps, cov
+
+    def solve(x: Array) -> tuple[Array, PyTree]:
+        cov = None
+        if solver is not None:
+            bounds = unravel(lower), unravel(upper)
+            x = ravel_pytree(descend(solver, batch_loss, unravel(x), bounds, n_units, max_steps))[0]
+            status = jnp.where(
+                jnp.isfinite(x).all(), Status.MAX_STEPS.value, Status.NOT_FINITE.value
+            )
+            n_steps = 0
+            if solver.finish and is_few:
+                x, status, n_steps, cov = by_newton(x, _NEWTON_STEPS)
+            n_steps += max_steps
+        elif is_few:
+            x, status, n_steps, cov = by_newton(x, max_steps)
+        else:
+            x, status, n_steps = newton_cg(
+                lambda x: objective(x) / mean_weight, x, lower, upper, max_steps
+            )
         # The implicit derivative passes on only floating extras.
-        counts = jnp.stack([state.status, state.n_steps]).astype(x.dtype)
-        return jnp.asarray(state.x), (cov, counts)
+        return x, (cov, jnp.array([status, n_steps], x.dtype))
 
     x, (cov, counts) = implicit_minimum(objective, solve, flat, lower, upper)
     status, n_steps = counts.astype(jnp.int32)

@@ -63,8 +63,31 @@ class Sample(eqx.Module):
     data: PyTree
     uniforms: Float[Array, "unit draw dim"] | Stream
     weights: Float[Array, " unit"]
+    numbers: Int[Array, " unit"] | None = None
+    """Each unit's number in the stream, when these units are a share of a larger sample."""
 
-    def __check_init__(self) -> None:
+    def parted(self) -> tuple[PyTree, Stream | None]:
+        """The arrays that lead with the unit axis, and the stream if there is one."""
+        stream = self.uniforms if isinstance(self.uniforms, Stream) else None
+        return (self.data, None if stream else self.uniforms, self.weights, self.numbers), stream
+
+    @staticmethod
+    def joined(units: PyTree, stream: Stream | None) -> "Sample":
+        data, uniforms, weights, numbers = units
+        return Sample(data, stream or uniforms, weights, numbers)
+
+    def filled(self, n_shards: int) -> "Sample":
+        """With units of weight zero added, until there are equal shares."""
+        (data, uniforms, weights, _), stream = self.parted()
+        spare = -len(weights) % n_shards
+
+        def fill(leaf: Array) -> Array:
+            return jnp.concatenate([leaf, *[leaf[-1:]] * spare])
+
+        rest = jnp.pad(weights, (0, spare)), jnp.arange(len(weights) + spare)
+        return Sample.joined((*jax.tree.map(fill, (data, uniforms)), *rest), stream)
+
+    def check(self) -> None:
         if len(self.uniforms.shape) != 3:
             raise ValueError(
                 f"uniforms must have shape (n_units, n_draws, n_dims), not {self.uniforms.shape}."
@@ -82,15 +105,18 @@ class Sample(eqx.Module):
     def _unit(self, number: Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[number], self.data)
 
+    def _in_stream(self, number: Array) -> Array:
+        return number if self.numbers is None else self.numbers[number]
+
     def _uniforms(self, number: Array) -> Array:
         if isinstance(self.uniforms, Stream):
-            return self.uniforms.block(number, 0, self.uniforms.n_draws)
+            return self.uniforms.block(self._in_stream(number), 0, self.uniforms.n_draws)
         return self.uniforms[number]
 
     def _draw_blocks(self, number: Array, size: int, n_draws: Any) -> DrawBlocks:
         source = self.uniforms
         if isinstance(source, Stream):
-            seeds = source.seeds(number)
+            seeds = source.seeds(self._in_stream(number))
             return DrawBlocks(lambda first: source.from_seeds(seeds, first, size), size, n_draws)
         own, last = source[number], source.shape[1] - 1
         return DrawBlocks(lambda n: own[jnp.minimum(n + jnp.arange(size), last)], size, n_draws)

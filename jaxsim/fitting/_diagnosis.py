@@ -104,7 +104,9 @@ def _fits_as_well_at_zero(search: Search, optimum: Optimum, guess: np.ndarray, k
     def objective(x: np.ndarray) -> Quadratic:
         return search.evaluate(x, optimum.n_draws)[0]
 
-    for state in newton_steps(objective, guess, lower=lower, upper=upper, max_steps=20):
+    for state in newton_steps(
+        objective, guess, lower=lower, upper=upper, max_steps=20, dtype=search.objective.dtype
+    ):
         if state.at.value < enough:
             return True
         # A Newton step gains about half the decrement, so this leaves a margin of two.

@@ -1,5 +1,6 @@
 """``fit``: a model and data in, a result out."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary
 from jaxsim.fitting._notes import maxima_note, simulation_note
 from jaxsim.fitting._objective import Objective
 from jaxsim.fitting._options import MSL, AutoDraws, is_count
+from jaxsim.fitting._processes import team_and_mesh
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._result import Fit, Result, checked_clusters
 from jaxsim.fitting._search import Search
@@ -37,8 +39,10 @@ def fit(
     cov: str = "robust",
     cluster: Any = None,
     progress: bool | None = None,
+    devices: Any = None,
+    dtype: Any = None,
 ) -> Result:
-    """Estimate a model by maximum simulated likelihood, in float64.
+    """Estimate a model by maximum simulated likelihood.
 
     A fit that fails returns with ``converged=False`` and warns with ``FitWarning``.
 
@@ -67,6 +71,12 @@ def fit(
         A column that groups the units for the sandwich, or one label for each unit.
     progress
         Whether to show a bar. By default a long fit shows one in a terminal or a notebook.
+    devices
+        A number or a list of devices, among which the units are shared. Under ``jax.distributed``
+        pass ``jax.devices()``, and give each process its own units.
+    dtype
+        ``"float32"`` computes each unit in single precision. Sums are always in float64, which
+        is also the default, whatever JAX's own setting is.
     """
     if not isinstance(model, Model):
         raise ModelError(
@@ -77,9 +87,10 @@ def fit(
     if not (n_starts is None or is_count(n_starts)):
         raise ModelError(f"n_starts must be a whole number, one or more, not {n_starts!r}.")
     correction = method.bias_correction if isinstance(method, MSL) else None
+    dtype, (team, mesh) = _checked_dtype(dtype), team_and_mesh(devices)
     with jax.enable_x64(True), Progress(progress) as bar:
         spec = model.specify(data, start)
-        checked_clusters(spec, data, cov, cluster)
+        checked_clusters(spec, data, cov, cluster, team)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, start, fixed, bounds)
         check(spec, problem, ~coordinates.fixed)
@@ -87,11 +98,19 @@ def fit(
         if adapted is not None:
             require_log_mean(problem, coordinates.params(coordinates.start))
         n_dims = problem.n_dims if adapted is None else adapted.n_dims
-        uniforms = Uniforms(draws, seed, problem.n_units, n_dims)
+        uniforms = Uniforms(draws, seed, problem.n_units, n_dims, dtype)
         plan = _plan(n_draws, uniforms, n_dims)
-        search = Search(Objective(problem, adapted, uniforms), coordinates, bar)
+        limits = coordinates.lower.tolist(), coordinates.upper.tolist()
+        team.require_same(
+            (coordinates.names, limits, plan, seed, adapted is None, n_starts, correction)
+        )
+        if team.is_shared:
+            shares = team.gather(problem.n_units)
+            mean = shares @ team.gather(coordinates.start) / shares.sum()
+            coordinates.start = np.clip(mean, coordinates.lower, coordinates.upper)
+        search = Search(Objective(problem, adapted, uniforms, dtype, team, mesh), coordinates, bar)
 
-        hidden = spec.unidentified(problem.data, ~coordinates.fixed)
+        hidden = team.gather(spec.unidentified(problem.data, ~coordinates.fixed)).all(axis=0)
         if hidden.any():
             solution, n_starts = give_up(search, hidden, plan), 1
         else:
@@ -124,9 +143,18 @@ def fit(
             message=message,
             error=error,
             maxima=maxima,
+            team=team,
+            counts=team.total(np.array([spec.count(data), problem.n_units])).tolist(),
             is_adapted=adapted is not None,
         )
     return Result(found, cov, cluster)
+
+
+def _checked_dtype(dtype: Any) -> np.dtype:
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise ModelError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
 
 
 def _adapted(problem: Problem, adapt: Any, draws: Any) -> Any:

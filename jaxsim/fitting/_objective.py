@@ -1,23 +1,21 @@
 """A problem's log-likelihood and derivatives, evaluated from Python in pieces.
 
-XLA gains little from a second core on blocks that fit the cache, so each piece of the sample
-runs on a thread of its own. Pieces are short, which lets a fit be interrupted.
+XLA gains little from a second core on blocks that fit the cache, so on one CPU device each piece of
+the sample runs on a thread of its own. Pieces are short, which lets a fit be interrupted.
 """
 
-import concurrent.futures
-import functools
 import math
-import os
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.estimators import Sample, block_shape
+from jaxsim.estimators import Sample, block_shape, on_shards
+from jaxsim.fitting._processes import Team
+from jaxsim.fitting._programs import Programs, in_threads, n_cores
 from jaxsim.fitting._uniforms import Uniforms
 from jaxsim.models import Adapted, Problem
 
@@ -34,114 +32,122 @@ class Terms(NamedTuple):
     scores: Float[np.ndarray, "unit param"]
 
 
-def _n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _pieces(order: np.ndarray, per_block: int) -> Int[np.ndarray, "piece block slot"]:
+def _pieces(
+    order: np.ndarray, per_block: int, n_threads: int
+) -> Int[np.ndarray, "piece block slot"]:
     """Deal blocks of neighbouring units round the pieces, so that each takes about as long."""
     n_blocks = math.ceil(len(order) / per_block)
-    cores = _n_cores() if jax.default_backend() == "cpu" else 1
-    n_pieces = min(n_blocks, cores * math.ceil(n_blocks / (cores * _MOST_BLOCKS_IN_A_PIECE)))
+    n_pieces = min(
+        n_blocks, n_threads * math.ceil(n_blocks / (n_threads * _MOST_BLOCKS_IN_A_PIECE))
+    )
     slots = np.pad(order, (0, -len(order) % (n_pieces * per_block)), constant_values=-1)
     return slots.reshape(-1, n_pieces, per_block).swapaxes(0, 1).astype(np.int32)
 
 
-def compiled(lowered: Any) -> Any:
-    """XLA's older loop emitters compile these kernels a third sooner, in 90 MB less."""
-    try:
-        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:
-        # The option is XLA's own, and a later release may drop it.
-        return lowered.compile()
+def _derivatives(blocks: Array, mesh: Mesh | None, sample: Sample, shared: tuple) -> Any:
+    def local(split: tuple, shared: tuple) -> tuple[Any, Array]:
+        (blocks, units), (stream, (function, start, x, size, n_draws)) = split, shared
+        params = ravel_pytree(start)[1](x)
+        *own, hessian = Sample.joined(units, stream).derivatives(
+            function, params, blocks, size, n_draws
+        )
+        return own, hessian
+
+    units, stream = sample.parted()
+    return on_shards(mesh, local, (blocks, units), (stream, shared))
 
 
-def in_threads(task: Callable[[Any], Any], items: Sequence[Any] | np.ndarray) -> list[Any]:
-    def run(item: Any) -> Any:
-        # JAX's precision is set for each thread.
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, task(item))
+def _proposals(mesh: Mesh | None, data: PyTree, shared: tuple) -> PyTree:
+    def local(data: PyTree, shared: tuple) -> tuple[PyTree, None]:
+        function, start, x = shared
+        return function.proposals(ravel_pytree(start)[1](x), data), None
 
-    pool = concurrent.futures.ThreadPoolExecutor(min(_n_cores(), len(items)))
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(function: Callable, rest: Any, arrays: PyTree) -> Any:
-    return function(*eqx.combine(arrays, jax.tree.unflatten(*rest)))
-
-
-class Programs:
-    """Calls functions of pytrees, each compiled once with the options of :func:`compiled`."""
-
-    def __init__(self) -> None:
-        self._known: dict[Any, Any] = {}
-
-    def bind(self, function: Callable, *args: Any) -> tuple[Any, tuple]:
-        """The compiled function, and the tuple of arrays that it takes."""
-        arrays, rest = eqx.partition(args, eqx.is_array)
-        leaves, structure = jax.tree.flatten(rest)
-        static = structure, tuple(leaves)
-        key = function, static, tuple(leaf.shape for leaf in jax.tree.leaves(arrays))
-        if key not in self._known:
-            self._known[key] = compiled(_call.lower(function, static, arrays))
-        return self._known[key], arrays
-
-
-def _derivatives(
-    blocks: Array, problem: Problem, uniforms: Any, x: Array, size: int, n_draws: Array
-) -> Any:
-    params = ravel_pytree(problem.start)[1](x)
-    sample = Sample(problem.data, uniforms, problem.weights)
-    return sample.derivatives(problem.log_likelihood, params, blocks, size, n_draws)
-
-
-def _proposals(function: Any, problem: Problem, x: Array) -> PyTree:
-    return function.proposals(ravel_pytree(problem.start)[1](x), problem.data)
+    return on_shards(mesh, local, data, shared)[0]
 
 
 class Objective:
-    """Evaluates one problem, in the stored parameters."""
+    """Evaluates one problem, in the stored parameters. Sums are in float64 whatever ``dtype`` is."""
 
-    tolerance: float | None = None
+    def __init__(
+        self,
+        problem: Problem,
+        adapted: Any,
+        uniforms: Uniforms,
+        dtype: Any,
+        team: Team,
+        mesh: Mesh | None,
+    ) -> None:
+        self._function = problem.log_likelihood if adapted is None else adapted
+        self._uniforms, self._mesh, self._programs = uniforms, mesh, Programs()
+        self.is_adapted, self.n_dims = adapted is not None, self._function.n_dims
+        self.takes_blocks = hasattr(self._function, "width")
+        self.weights, self.dtype, self.total = np.asarray(problem.weights), dtype, team.total
 
-    def __init__(self, problem: Problem, adapted: Any, uniforms: Uniforms) -> None:
-        self._plain = self._problem = problem
-        self._adapted, self._uniforms, self._programs = adapted, uniforms, Programs()
-        function = problem.log_likelihood if adapted is None else adapted
-        self.is_adapted, self.n_dims = adapted is not None, function.n_dims
-        self.takes_blocks = hasattr(function, "width")
-        self.weights = np.asarray(problem.weights)
+        n_shards = 1 if mesh is None else mesh.size
+        self._n_rows = n_shards * math.ceil(problem.n_units / n_shards)
+        on_cpu = (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu"
+        self._n_threads = n_cores() if on_cpu and n_shards == 1 else 1
         effort = problem.log_likelihood.effort(problem.data)
-        units = np.arange(problem.n_units)
-        self._order = units if effort is None else np.argsort(effort, kind="stable")
+        effort = self._filled(np.zeros(problem.n_units) if effort is None else effort)
+        self._orders = np.argsort(effort.reshape(n_shards, -1), kind="stable")
 
-    def total(self, local: Any) -> Any:
-        """A sum over this process's units, as the sum over all units."""
-        return local
+        self._start = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), problem.start)
+        self._plain = self._data = jax.tree.map(self._placed, problem.data)
+        numbers = team.first_unit(problem.n_units) + np.arange(self._n_rows, dtype=np.int32)
+        weights = np.pad(self.weights, (0, self._n_rows - problem.n_units))
+        self._numbers, self._weights = self._placed(numbers), self._placed(weights, np.float64)
+
+    def _filled(self, leaf: Any) -> Any:
+        """Repeat the last unit, until the devices can have equal shares."""
+        spare = self._n_rows - len(leaf)
+        return np.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge") if spare else leaf
+
+    def _placed(self, leaf: Any, dtype: Any = None) -> Array:
+        if leaf.dtype.kind == "f" and leaf.dtype != (dtype or self.dtype):
+            leaf = np.asarray(leaf, dtype or self.dtype)
+        if self._mesh is None:
+            return jax.device_put(leaf)
+        return jax.device_put(
+            self._filled(leaf), NamedSharding(self._mesh, PartitionSpec(*self._mesh.axis_names))
+        )
 
     def adapt(self, x: Float[np.ndarray, " param"]) -> None:
-        plain = self._plain
-        program, arrays = self._programs.bind(_proposals, self._adapted, plain, x)
-        data = Adapted(plain.data, program(arrays))
-        self._problem = Problem(self._adapted, plain.start, data, plain.weights)
+        shared = self._function, self._start, x.astype(self.dtype)
+        program, arrays = self._programs.bind(_proposals, self._mesh, self._plain, shared)
+        self._data = Adapted(self._plain, program(arrays))
 
     def __call__(self, x: Float[np.ndarray, " param"], n_draws: int, replicate: int) -> Terms:
-        problem = self._problem
-        uniforms = self._uniforms.make(n_draws, replicate, may_be_longer=self.takes_blocks)
-        per_block, size = block_shape(problem.log_likelihood, problem.data, n_draws)
-        pieces = _pieces(self._order, per_block)
-        program, (_, *arrays) = self._programs.bind(
-            _derivatives, pieces[0], problem, uniforms, x, size, np.array(n_draws, np.int32)
+        uniforms = self._uniforms.make(
+            self._n_rows, n_draws, replicate, may_be_longer=self.takes_blocks
         )
-        outputs = in_threads(lambda piece: program((piece, *arrays)), pieces)
-        values, scores, hessians = (np.stack(part) for part in zip(*outputs, strict=True))
-        slots = np.argsort(pieces.ravel())[-problem.n_units :]
-        values, scores = values.ravel()[slots], scores.reshape(-1, len(x))[slots]
+        uniforms = self._placed(uniforms) if isinstance(uniforms, np.ndarray) else uniforms
+        sample = Sample(self._data, uniforms, self._weights, self._numbers)
+        per_block, size = block_shape(self._function, self._data, n_draws)
+        per_block = min(per_block, self._orders.shape[1])
+        by_shard = np.stack(
+            [_pieces(order, per_block, self._n_threads) for order in self._orders], 1
+        )
+        pieces = by_shard.reshape(len(by_shard), -1, per_block)
+        shared = (
+            self._function,
+            self._start,
+            x.astype(self.dtype),
+            size,
+            np.array(n_draws, np.int32),
+        )
+        program, (_, *arrays) = self._programs.bind(
+            _derivatives, pieces[0], self._mesh, sample, shared
+        )
+        outputs = in_threads(lambda piece: program((piece, *arrays)), pieces, self._n_threads)
+
+        rows = by_shard + np.arange(len(self._orders))[:, None, None] * self._orders.shape[1]
+        slots = np.argsort(np.where(by_shard < 0, self._n_rows, rows).ravel())[: len(self.weights)]
+        values = np.concatenate([own[0].ravel() for own, _ in outputs])[slots].astype(float)
+        scores = np.concatenate([own[1].reshape(-1, len(x)) for own, _ in outputs])[slots].astype(
+            float
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            hessian = hessians.sum(axis=0)
+            hessian = np.sum([hessian for _, hessian in outputs], axis=0)
             sums = self.weights @ values, self.weights @ scores, (hessian + hessian.T) / 2
-        return Terms(*sums, values, scores)
+            value, score, hessian = map(self.total, sums)
+        return Terms(value, score, hessian, values, scores)

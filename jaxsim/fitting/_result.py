@@ -11,6 +11,7 @@ from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import covariance
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._prediction import predict
+from jaxsim.fitting._processes import Team
 from jaxsim.fitting._search import Optimum
 from jaxsim.fitting._simulation_error import SimulationError
 from jaxsim.fitting._summary import Summary, summarise
@@ -35,15 +36,25 @@ class Fit(NamedTuple):
     error: SimulationError
     maxima: pd.DataFrame
     is_adapted: bool
+    team: Team
+    counts: list[int]
+    """The observations and the units, over all processes."""
 
 
-def checked_clusters(spec: Specification, data: Any, kind: str, cluster: Any) -> np.ndarray | None:
+def checked_clusters(
+    spec: Specification, data: Any, kind: str, cluster: Any, team: Team
+) -> np.ndarray | None:
     if kind not in ("robust", "hessian", "opg"):
         raise ModelError(f"cov must be 'robust', 'hessian' or 'opg', not {kind!r}.")
     if cluster is None:
         return None
     if kind != "robust":
         raise ModelError(f"cluster needs cov='robust': cov={kind!r} takes units as independent.")
+    if team.is_shared:
+        raise ModelError(
+            "A cluster could span processes, so cluster needs all the data in one. Fit in one "
+            "process, or use the sandwich by unit."
+        )
     codes = spec.clusters(data, cluster)
     if len(np.unique(codes)) < 2:
         raise DataError("cluster puts every unit in one cluster. Use a column with many values.")
@@ -62,17 +73,21 @@ class Result:
         self._weights = found.spec.weights(found.data)
         self._cluster = cluster
         self.cov_type = cov
-        self._cov = self._covariance(checked_clusters(found.spec, found.data, cov, cluster))
+        self._cov = self._covariance(
+            checked_clusters(found.spec, found.data, cov, cluster, found.team)
+        )
 
     def _covariance(self, clusters: np.ndarray | None) -> np.ndarray:
         found, terms = self._found, self._found.optimum.terms
         if not self.converged:
             return np.full_like(terms.hessian, np.nan)
         held = np.asarray(found.optimum.state.held)
+        kind, information, total = self.cov_type, -terms.hessian, found.team.total
+        if kind == "opg":
+            kind, information = "hessian", total(terms.scores.T * self._weights @ terms.scores)
         try:
-            cov = covariance(
-                self.cov_type, -terms.hessian, terms.scores, self._weights, clusters, held
-            )
+            cov = covariance(kind, information, terms.scores, self._weights, clusters, held)
+            cov = total(cov) if kind == "robust" else cov
         except np.linalg.LinAlgError:
             raise ModelError(
                 "The outer product of the scores is singular, so cov='opg' does not exist here. "
@@ -111,7 +126,7 @@ class Result:
     @property
     def nobs(self) -> int:
         """The number of cases, or of a panel's rows."""
-        return self._found.spec.count(self._found.data)
+        return self._found.counts[0]
 
     @property
     def _n_free(self) -> int:
@@ -189,7 +204,7 @@ class Result:
         named = f" by {self._cluster}" if isinstance(self._cluster, str) else ""
         facts = {
             "Observations": f"{self.nobs:,}",
-            "Units": f"{len(self._weights):,}",
+            "Units": f"{found.counts[1]:,}",
             "Draws": f"{self.n_draws:,}{' (adapted)' * found.is_adapted}"
             if self.n_draws
             else "none (exact)",

@@ -91,16 +91,22 @@ class Search:
 
         def objective(x: Vector) -> Quadratic:
             at, terms = self.evaluate(x, n_draws)
-            latest[:] = x, terms
+            latest[:] = at.gradient, terms
             return at
 
         terms, first = (start.terms, start.state) if isinstance(start, Optimum) else (None, start)
         lower, upper = self.coordinates.lower, self.coordinates.upper
-        tolerance = self.objective.tolerance
         for state in newton_steps(
-            objective, first, lower=lower, upper=upper, max_steps=max_steps, tolerance=tolerance
+            objective,
+            first,
+            lower=lower,
+            upper=upper,
+            max_steps=max_steps,
+            dtype=self.objective.dtype,
         ):
-            if terms is None or np.array_equal(latest[0], state.x):
+            if terms is None or (
+                latest[0] is not None and np.array_equal(latest[0], state.at.gradient)
+            ):
                 terms = latest[1]
             yield Optimum(state, terms, n_draws, self._adapted_at)
 

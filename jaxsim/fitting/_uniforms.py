@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsim.draws import Stream
@@ -25,9 +24,9 @@ def key_of(seed: Any, replicate: int = 0) -> np.ndarray:
 class Uniforms:
     """Replicate zero is the fit's own uniforms. The others measure its simulation error."""
 
-    def __init__(self, draws: Any, seed: Any, n_units: int, n_dims: int) -> None:
+    def __init__(self, draws: Any, seed: Any, n_units: int, n_dims: int, dtype: Any) -> None:
         key_of(seed)
-        self._seed, self._shape = seed, (n_units, n_dims)
+        self._seed, self._n_dims, self._dtype = seed, n_dims, dtype
         self._method = draws if isinstance(draws, str) else None
         self.given = None if isinstance(draws, str) else _checked(draws, n_units, n_dims)
         if self.given is None and draws not in _METHODS:
@@ -35,18 +34,21 @@ class Uniforms:
                 f"draws must be an array or one of {', '.join(_METHODS)}, not {draws!r}."
             )
 
-    def make(self, n_draws: int, replicate: int, *, may_be_longer: bool) -> jax.Array | Stream:
+    def make(self, n_units: int, n_draws: int, replicate: int, *, may_be_longer: bool) -> Any:
         """With ``may_be_longer``, one shape serves every number of draws, and compiles once."""
-        (n_units, n_dims), key = self._shape, key_of(self._seed, replicate)
+        key: Any = key_of(self._seed, replicate)
         if self.given is None:
             length = _ENDLESS if may_be_longer and self._method != "mlhs" else n_draws
-            return Stream(key, n_units, length, n_dims, method=str(self._method))  # type: ignore
+            return Stream(
+                key, n_units, length, self._n_dims, method=str(self._method), dtype=self._dtype
+            )
         uniforms = self.given if may_be_longer else self.given[:, :n_draws]
         if replicate:
             # A random shift keeps whatever evenness the given draws have.
-            shift = np.random.default_rng(key).random((n_units, 1, n_dims))
-            uniforms = np.clip((uniforms + shift) % 1, 2.0**-33, 1 - 2.0**-33)
-        return jax.device_put(uniforms)
+            shift = np.random.default_rng(key).random((len(uniforms), 1, self._n_dims))
+            uniforms = (uniforms + shift) % 1
+        limits = np.finfo(self._dtype)
+        return np.clip(uniforms.astype(self._dtype, copy=False), limits.tiny, 1 - limits.epsneg)
 
 
 def _checked(draws: Any, n_units: int, n_dims: int) -> np.ndarray:

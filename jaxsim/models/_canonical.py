@@ -135,7 +135,7 @@ class LatentLikelihood(UnitLikelihood):
         return jax.tree.map(lambda x: x[:, None] if self.layout.separate else x[None], unit)
 
     def adapted(self) -> AdaptedLikelihood | None:
-        return None if self.layout.is_exact else _Tilted(self)
+        return None if self.layout.is_exact else Tilted(self)
 
     def over_parts(
         self, one: Callable, mapping: Callable, unit: PyTree, proposal: PyTree
@@ -196,7 +196,7 @@ class LatentLikelihood(UnitLikelihood):
         return self.over_parts(one, jax.lax.map, unit, proposal)
 
 
-class _Tilted(AdaptedLikelihood):
+class Tilted(AdaptedLikelihood):
     """GHK with a stored order and tilt for each part of a unit."""
 
     def propose(self, params: PyTree, unit: PyTree) -> PyTree:

@@ -70,11 +70,11 @@ class _MarketLikelihood(LatentLikelihood):
         return scale[:2, None] * scale[:2] * jnp.where(np.eye(2, dtype=bool), 1, scale[2])
 
     def latent(self, params: PyTree, unit: PyTree) -> Latent:
-        mean = unit["x"][0] @ params["mean"]
+        mean = (unit["x"] @ params["mean"] + unit.get("offset", 0))[0]
         return Latent(mean, self._cov(params["scale"]), unit["lower"][0], unit["upper"][0])
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, "row 4"]:
-        demand, supply = (unit["x"] @ params["mean"]).T
+        demand, supply = (unit["x"] @ params["mean"] + unit.get("offset", 0)).T
         cov = self._cov(params["scale"])
         sd = jnp.sqrt(cov[0, 0] + cov[1, 1] - 2 * cov[0, 1])
         traded = demand - positive_part(demand - supply, sd)

@@ -86,7 +86,8 @@ class LogitLikelihood(UnitLikelihood):
         self, unit: PyTree, random: Array, fixed: Array
     ) -> Float[Array, "case alternative draw"]:
         mixing, x = self.mixing, unit["x"]
-        utility = (x[..., np.array(mixing.fixed_columns, dtype=int)] @ fixed)[:, :, None]
+        utility = x[..., np.array(mixing.fixed_columns, dtype=int)] @ fixed + unit.get("offset", 0)
+        utility = utility[:, :, None]
         if mixing.columns:
             utility = utility + x[..., np.array(mixing.columns)] @ random
         return log_choice_probabilities(utility, unit["available"])

@@ -58,6 +58,13 @@ class Mixing:
         return _by_rows([DISTRIBUTIONS[kind].link for kind in self.kinds], latent)
 
     @property
+    def located(self) -> tuple[int, ...]:
+        """The columns whose coefficient is not linear in its location."""
+        return tuple(
+            k for k, kind in zip(self.columns, self.kinds, strict=True) if DISTRIBUTIONS[kind].link
+        )
+
+    @property
     def bounded(self) -> tuple[int, ...]:
         """The rows that are not built on a normal. Each has the dimension of its own number."""
         return tuple(k for k, kind in enumerate(self.kinds) if DISTRIBUTIONS[kind].is_bounded)

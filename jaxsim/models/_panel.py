@@ -97,7 +97,9 @@ class PanelLikelihood(LatentLikelihood):
 
     def latent(self, params: PyTree, unit: PyTree) -> Latent:
         cov = self.errors.cov(params["scale"], unit)
-        return Latent(unit["x"] @ params["mean"], cov, unit["lower"], unit["upper"])
+        return Latent(
+            unit["x"] @ params["mean"] + unit.get("offset", 0), cov, unit["lower"], unit["upper"]
+        )
 
     def adapted(self) -> AdaptedLikelihood | None:
         only_effect = self.errors.has_effect and not self.errors.serial

@@ -69,6 +69,8 @@ class ProbitLikelihood(LatentLikelihood):
             )
             cov += loadings @ loadings.T
         mean = x @ params["mean"]
+        if "offset" in unit:
+            mean += (contrast @ unit["offset"][:, :, None]).ravel()
         upper = jnp.where(compared.ravel(), jnp.zeros_like(mean), jnp.inf)
         return Latent(mean, cov, jnp.full_like(mean, -jnp.inf), upper)
 

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -66,6 +67,10 @@ class UnitLikelihood(eqx.Module):
         """The values that a person reads. Only coupled parameters differ from what is stored."""
         return stored
 
+    def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
+        values = self.report(ravel_pytree(params)[0])
+        return dict(zip((parameter.name for parameter in self.parameters), values, strict=True))
+
     def store(self, reported: Float[Array, " param"]) -> Float[Array, " param"]:
         """The inverse of :meth:`report`. Impossible values give NaN."""
         return reported
@@ -102,9 +107,6 @@ class AdaptedLikelihood(UnitLikelihood):
     def propose(self, params: PyTree, unit: PyTree) -> PyTree:
         """Fit a proposal to one of ``inner``'s units."""
 
-    @abc.abstractmethod
-    def width(self, data: Adapted) -> int: ...
-
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.inner.parameters
@@ -122,6 +124,9 @@ class AdaptedLikelihood(UnitLikelihood):
 
     def store(self, reported: Array) -> Array:
         return self.inner.store(reported)
+
+    def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
+        return self.inner.named(params)
 
     def effort(self, data: Adapted) -> Float[np.ndarray, " unit"] | None:
         return self.inner.effort(data.unit)
@@ -162,9 +167,18 @@ class Problem(eqx.Module):
 
     def report(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         """The parameters by name, on the scale that a person reads."""
-        values = self.log_likelihood.report(ravel_pytree(params)[0])
-        names = (parameter.name for parameter in self.log_likelihood.parameters)
-        return dict(zip(names, values, strict=True))
+        return self.log_likelihood.named(params)
+
+    def with_mean(self, function: Callable[[PyTree, PyTree], Array]) -> "Problem":
+        """The problem in which ``function(params["mean"], unit)`` replaces the linear index.
+
+        ``params["mean"]`` may then be any pytree, such as a network. Random coefficients keep
+        their spread and have mean zero, except the lognormal and censored ones, whose means move
+        to ``params["location"]``. Its derivatives come from autodiff.
+        """
+        from jaxsim.models._with_mean import with_mean
+
+        return with_mean(self, function)
 
     def adapt(self, params: PyTree, uniforms: Any = None) -> "Problem":
         """The same problem, starting at ``params``, with draws fitted to each unit's posterior.

@@ -1,8 +1,10 @@
 """Trust-region Newton, and the derivative of the optimum that it finds."""
 
+from jaxsim.solvers._implicit import MOST_FOR_A_HESSIAN as MOST_FOR_A_HESSIAN
 from jaxsim.solvers._implicit import implicit_minimum as implicit_minimum
 from jaxsim.solvers._newton import NewtonState, newton
 from jaxsim.solvers._newton import newton_steps as newton_steps
+from jaxsim.solvers._newton_cg import newton_cg as newton_cg
 from jaxsim.solvers._step import Quadratic
 
 __all__ = ["NewtonState", "Quadratic", "newton"]

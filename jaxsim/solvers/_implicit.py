@@ -5,7 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.sparse.linalg
 from jaxtyping import Array, Float, PyTree
+
+MOST_FOR_A_HESSIAN = 300
+"""With more parameters than this, Hessian-vector products take the place of the Hessian."""
+
+
+def _solve_by_products(linear: Callable[[Array], Array], right: Array) -> Array:
+    """Conjugate gradients. A system that they fail to solve gives NaN, and no wrong number."""
+    accuracy = float(jnp.finfo(right.dtype).eps) ** 0.6
+
+    def solve(product: Callable[[Array], Array], b: Array) -> Array:
+        x, _ = jax.scipy.sparse.linalg.cg(product, b, tol=accuracy)
+        solved = jnp.linalg.norm(product(x) - b) <= 100 * accuracy * jnp.linalg.norm(b)
+        return jnp.where(solved, x, jnp.nan)
+
+    return jax.lax.custom_linear_solve(linear, right, solve, symmetric=True)
 
 
 def implicit_minimum(
@@ -22,10 +38,14 @@ def implicit_minimum(
     """
 
     def condition(x: Array) -> Array:
+        # Putting the bounds in for the parameters on them keeps the Jacobian symmetric.
         bound = jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, 0))
-        return jnp.where((x <= lower) | (x >= upper), x - bound, jax.grad(objective)(x))
+        held = (x <= lower) | (x >= upper)
+        return jnp.where(held, x - bound, jax.grad(objective)(jnp.where(held, bound, x)))
 
     def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        if start.size > MOST_FOR_A_HESSIAN:
+            return _solve_by_products(linear, right)
         matrix = jax.lax.map(linear, jnp.eye(start.size, dtype=start.dtype)).T
         size = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(jnp.diagonal(matrix))))
         size = jnp.where(size > 0, size, 1)

@@ -41,6 +41,8 @@ class NewtonState(NamedTuple):
     last_step: Vector
     bend: Any
     """The curvature along the last step, at its end over that at its start."""
+    eps: Any
+    """The relative rounding error of the objective's terms."""
 
 
 def _own_scale(xp: Any, at: Quadratic) -> Any:
@@ -56,7 +58,7 @@ def _finite_or(xp: Any, at: Quadratic, fallback: Quadratic) -> tuple[Any, Quadra
 def _judge(xp: Any, state: NewtonState, lower: Any, upper: Any, tolerance: float) -> NewtonState:
     """Decide whether to stop, and why."""
     at = state.at
-    floor = flatness_floor(state.x.dtype)
+    floor = flatness_floor(state.eps)
     held = held_at_bounds(xp, state.x, at, state.scale, state.radius, lower, upper)
     scale = _own_scale(xp, at)
     values, vectors = scaled_spectrum(xp, at.hessian, scale, ~held)
@@ -93,7 +95,7 @@ def _judge(xp: Any, state: NewtonState, lower: Any, upper: Any, tolerance: float
     )
 
 
-def _begin(xp: Any, x: Any, at: Quadratic, lower: Any, upper: Any) -> NewtonState:
+def _begin(xp: Any, x: Any, at: Quadratic, lower: Any, upper: Any, dtype: Any) -> NewtonState:
     zero = xp.zeros((), x.dtype)
     blank = Quadratic(at.value, xp.zeros_like(x), xp.eye(x.shape[0], dtype=x.dtype))
     finite, usable = _finite_or(xp, at, blank)
@@ -113,6 +115,7 @@ def _begin(xp: Any, x: Any, at: Quadratic, lower: Any, upper: Any) -> NewtonStat
         radius=xp.maximum(2 * slope, 1),
         last_step=xp.zeros_like(x),
         bend=zero + 1,
+        eps=zero + np.finfo(dtype).eps,
     )
 
 
@@ -123,7 +126,7 @@ def _advance(xp: Any, state: NewtonState, x: Any, at: Quadratic) -> NewtonState:
     step = x - state.x
     length = xp.linalg.norm(step * state.scale)
     # Gains below the rounding error of the objective can only be taken on trust.
-    noise = 50 * np.finfo(x.dtype).eps * (1 + xp.abs(old.value))
+    noise = 50 * state.eps * (1 + xp.abs(old.value))
     expected = xp.maximum(predicted_fall(old, step), 0)
     ratio = xp.where(finite, (old.value - at.value + noise) / (expected + noise), -1)
     accept = ratio > 1e-3
@@ -131,7 +134,7 @@ def _advance(xp: Any, state: NewtonState, x: Any, at: Quadratic) -> NewtonState:
     radius = xp.where(ratio < 0.2, 0.3 * xp.minimum(length, state.radius), grown)
 
     before, after = step @ old.hessian @ step, step @ at.hessian @ step
-    measurable = before > flatness_floor(x.dtype) * xp.sum((step * _own_scale(xp, old)) ** 2)
+    measurable = before > flatness_floor(state.eps) * xp.sum((step * _own_scale(xp, old)) ** 2)
     bend = xp.where(measurable, after / xp.where(measurable, before, 1), 1)
     # Scales fall slowly, so that a passing inflection cannot open the region without limit.
     scale = xp.maximum(_own_scale(xp, at), 0.7 * state.scale)
@@ -145,7 +148,15 @@ def _default_tolerance(dtype: Any) -> float:
 
 
 def _propose(xp: Any, state: NewtonState, lower: Any, upper: Any) -> Any:
-    return trial_point(xp, state.x, state.at, state.scale, state.radius, lower, upper)
+    return trial_point(
+        xp, state.x, state.at, state.scale, state.radius, lower, upper, flatness_floor(state.eps)
+    )
+
+
+def _polished(xp: Any, state: NewtonState, lower: Any, upper: Any, tolerance: float) -> NewtonState:
+    """Take the last, tiny step without evaluating it. It squares the distance that is left."""
+    trusted = (state.status == Status.CONVERGED.value) & (state.decrement < tolerance)
+    return state._replace(x=xp.where(trusted, _propose(xp, state, lower, upper), state.x))
 
 
 def newton(
@@ -184,7 +195,7 @@ def newton(
         first, state = carry
         x = jnp.where(first, start, _propose(jnp, state, low, high))
         at = Quadratic(*(jnp.asarray(part, start.dtype) for part in objective(x)))
-        begun = _begin(jnp, x, at, low, high)
+        begun = _begin(jnp, x, at, low, high, start.dtype)
         advanced = _judge(jnp, _advance(jnp, state, x, at), low, high, limit)
         return False, jax.tree.map(lambda a, b: jnp.where(first, a, b), begun, advanced)
 
@@ -192,8 +203,11 @@ def newton(
         first, state = carry
         return first | ((state.status == Status.RUNNING.value) & (state.n_steps < max_steps))
 
-    unstarted = _begin(jnp, start, blank, low, high)._replace(status=jnp.int32(Status.RUNNING))
+    unstarted = _begin(jnp, start, blank, low, high, start.dtype)._replace(
+        status=jnp.int32(Status.RUNNING)
+    )
     _, state = jax.lax.while_loop(going, step, (True, unstarted))
+    state = _polished(jnp, state, low, high, limit)
     out_of_steps = state.status == Status.RUNNING.value
     return state._replace(status=jnp.where(out_of_steps, Status.MAX_STEPS.value, state.status))
 
@@ -205,17 +219,18 @@ def newton_steps(
     lower: np.ndarray,
     upper: np.ndarray,
     max_steps: int = 200,
-    tolerance: float | None = None,
+    dtype: Any = np.float64,
 ) -> Iterator[NewtonState]:
     """The steps of :func:`newton`, taken in NumPy and yielded one at a time.
 
-    ``start`` may be a state that an earlier run on the same objective yielded.
+    ``start`` may be a state that an earlier run on the same objective yielded. ``dtype`` is the
+    precision in which the objective's terms are computed.
     """
     state = start
     if not isinstance(state, NewtonState):
         x = np.clip(state, lower, upper)
-        state = _begin(np, x, objective(x), lower, upper)
-    limit = _default_tolerance(state.x.dtype) if tolerance is None else tolerance
+        state = _begin(np, x, objective(x), lower, upper, dtype)
+    limit = _default_tolerance(dtype)
     if state.status == Status.RUNNING:
         state = state._replace(decrement=_judge(np, state, lower, upper, limit).decrement)
     while state.status == Status.RUNNING:
@@ -226,4 +241,8 @@ def newton_steps(
         with np.errstate(all="ignore"):
             x = _propose(np, state, lower, upper)
             state = _judge(np, _advance(np, state, x, objective(x)), lower, upper, limit)
+    with np.errstate(all="ignore"):
+        state = (
+            _polished(np, state, lower, upper, limit) if state.status == Status.CONVERGED else state
+        )
     yield state

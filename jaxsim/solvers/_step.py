@@ -21,9 +21,9 @@ class Quadratic(NamedTuple):
     hessian: Float[Array | np.ndarray, "param param"]
 
 
-def flatness_floor(dtype: Any) -> float:
+def flatness_floor(eps: Any) -> Any:
     """The eigenvalue of a unit-diagonal Hessian below which rounding may explain it."""
-    return float(np.finfo(dtype).eps) ** 0.75
+    return eps**0.75
 
 
 def scaled_spectrum(xp: Any, hessian: Any, scale: Vector, free: Mask) -> tuple[Any, Any]:
@@ -33,10 +33,11 @@ def scaled_spectrum(xp: Any, hessian: Any, scale: Vector, free: Mask) -> tuple[A
     return xp.linalg.eigh(xp.where(free[:, None] & free[None, :], scaled, identity))
 
 
-def _best_in_ball(xp: Any, gradient: Any, hessian: Any, scale: Any, free: Any, radius: Any) -> Any:
+def _best_in_ball(
+    xp: Any, gradient: Any, hessian: Any, scale: Any, free: Any, radius: Any, floor: Any
+) -> Any:
     """Minimise the quadratic over steps whose scaled length is at most ``radius``."""
     values, vectors = scaled_spectrum(xp, hessian, scale, free)
-    floor = flatness_floor(values.dtype)
     slope = vectors.T @ xp.where(free, gradient / scale, 0)
     concave = values[0] < -floor
     lifted = xp.maximum(values - xp.where(concave, values[0], 0), floor)
@@ -75,20 +76,27 @@ def predicted_fall(at: Quadratic, step: Any) -> Any:
 
 
 def trial_point(
-    xp: Any, x: Vector, at: Quadratic, scale: Vector, radius: Any, lower: Any, upper: Any
+    xp: Any,
+    x: Vector,
+    at: Quadratic,
+    scale: Vector,
+    radius: Any,
+    lower: Any,
+    upper: Any,
+    floor: Any,
 ) -> Vector:
     """The next point to try: within the trust region, and within the bounds."""
     free = ~held_at_bounds(xp, x, at, scale, radius, lower, upper)
     size = xp.abs(at.gradient)
     inward = xp.where(x <= lower, -size, xp.where(x >= upper, size, at.gradient))
-    aim = x + _best_in_ball(xp, inward, at.hessian, scale, free, radius)
+    aim = x + _best_in_ball(xp, inward, at.hessian, scale, free, radius, floor)
     clipped = xp.clip(aim, lower, upper)
 
     # Leave whatever crossed a bound on it, and let the other parameters respond.
     crossed = clipped != aim
     pinned = xp.where(crossed, clipped, x)
     gradient = inward + at.hessian @ (pinned - x)
-    rest = _best_in_ball(xp, gradient, at.hessian, scale, free & ~crossed, radius)
+    rest = _best_in_ball(xp, gradient, at.hessian, scale, free & ~crossed, radius, floor)
     revised = xp.clip(pinned + rest, lower, upper)
 
     # A short step down the projected gradient always gains, which rules out a false stall.

@@ -1,0 +1,62 @@
+"""Compiling functions of pytrees, and running them on every core."""
+
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(
+    task: Callable[[Any], Any], items: Sequence[Any] | np.ndarray, n_threads: int
+) -> list[Any]:
+    def run(item: Any) -> Any:
+        # JAX's precision is set for each thread.
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, task(item))
+
+    pool = concurrent.futures.ThreadPoolExecutor(min(n_threads, len(items)))
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _compiled(lowered: Any) -> Any:
+    """XLA's older loop emitters compile these kernels a third sooner, in 90 MB less."""
+    try:
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        # The option is XLA's own, and a later release may drop it.
+        return lowered.compile()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(function: Callable, rest: Any, arrays: PyTree) -> Any:
+    return function(*eqx.combine(arrays, jax.tree.unflatten(*rest)))
+
+
+class Programs:
+    """The compiled functions of one fit. JAX's own cache carries them from fit to fit."""
+
+    def __init__(self) -> None:
+        self._known: dict[Any, Any] = {}
+
+    def bind(self, function: Callable, *args: Any) -> tuple[Any, tuple]:
+        """The compiled function, and the tuple of arrays that it takes."""
+        arrays, rest = eqx.partition(args, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        static = structure, tuple(leaves)
+        key = function, static, tuple(leaf.shape for leaf in jax.tree.leaves(arrays))
+        if key not in self._known:
+            self._known[key] = _compiled(_call.lower(function, static, arrays))
+        return self._known[key], arrays
