@@ -11,6 +11,7 @@ from jaxsim.estimators._sample import block_shape as block_shape
 from jaxsim.estimators._shards import device_list as device_list
 from jaxsim.estimators._shards import mesh_of as mesh_of
 from jaxsim.estimators._shards import on_shards as on_shards
+from jaxsim.estimators._team import Team as Team
 
 __all__ = [
     "Estimate",

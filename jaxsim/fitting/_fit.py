@@ -90,6 +90,8 @@ def fit(
     dtype, (team, mesh) = _checked_dtype(dtype), team_and_mesh(devices)
     with jax.enable_x64(True), Progress(progress) as bar:
         spec = model.specify(data, start)
+        spec.team = team
+        team.require_same([parameter.name for parameter in spec.log_likelihood.parameters])
         checked_clusters(spec, data, cov, cluster, team)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, start, fixed, bounds)
@@ -101,13 +103,7 @@ def fit(
         uniforms = Uniforms(draws, seed, problem.n_units, n_dims, dtype)
         plan = _plan(n_draws, uniforms, n_dims)
         limits = coordinates.lower.tolist(), coordinates.upper.tolist()
-        team.require_same(
-            (coordinates.names, limits, plan, seed, adapted is None, n_starts, correction)
-        )
-        if team.is_shared:
-            shares = team.gather(problem.n_units)
-            mean = shares @ team.gather(coordinates.start) / shares.sum()
-            coordinates.start = np.clip(mean, coordinates.lower, coordinates.upper)
+        team.require_same((limits, plan, seed, adapted is None, n_starts, correction))
         search = Search(Objective(problem, adapted, uniforms, dtype, team, mesh), coordinates, bar)
 
         hidden = team.gather(spec.unidentified(problem.data, ~coordinates.fixed)).all(axis=0)

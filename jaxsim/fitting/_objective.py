@@ -13,8 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.estimators import Sample, block_shape, on_shards
-from jaxsim.fitting._processes import Team
+from jaxsim.estimators import Sample, Team, block_shape, on_shards
 from jaxsim.fitting._programs import Programs, in_threads, n_cores
 from jaxsim.fitting._uniforms import Uniforms
 from jaxsim.models import Adapted, Problem
@@ -93,7 +92,7 @@ class Objective:
 
         self._start = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), problem.start)
         self._plain = self._data = jax.tree.map(self._placed, problem.data)
-        numbers = team.first_unit(problem.n_units) + np.arange(self._n_rows, dtype=np.int32)
+        numbers = team.before(problem.n_units) + np.arange(self._n_rows, dtype=np.int32)
         weights = np.pad(self.weights, (0, self._n_rows - problem.n_units))
         self._numbers, self._weights = self._placed(numbers), self._placed(weights, np.float64)
 

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.errors import DataError, ModelError
-from jaxsim.estimators import covariance
+from jaxsim.estimators import Team, covariance
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._prediction import predict
-from jaxsim.fitting._processes import Team
 from jaxsim.fitting._search import Optimum
 from jaxsim.fitting._simulation_error import SimulationError
 from jaxsim.fitting._summary import Summary, summarise

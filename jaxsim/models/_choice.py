@@ -9,6 +9,7 @@ from jaxtyping import Float, PyTree
 
 from jaxsim.data import ChoiceData, ChoiceDesign
 from jaxsim.errors import DataError
+from jaxsim.estimators import Team
 from jaxsim.models._model import Specification
 from jaxsim.solvers import Quadratic, newton_steps
 
@@ -29,7 +30,9 @@ class ChoiceSpecification(Specification):
         x, available = np.asarray(arrays["x"]), np.asarray(arrays["available"])
         level = [
             name
-            for name, size in zip(self.design.names, within_case_spread(x, available), strict=False)
+            for name, size in zip(
+                self.design.names, within_case_spread(x, available, Team()), strict=False
+            )
             if size == 0 and name in names
         ]
         if not level:
@@ -47,29 +50,34 @@ def require_choices(data: ChoiceData) -> np.ndarray:
     return data.choice
 
 
-def within_case_spread(x: np.ndarray, available: np.ndarray) -> Float[np.ndarray, " column"]:
+def within_case_spread(
+    x: np.ndarray, available: np.ndarray, team: Team
+) -> Float[np.ndarray, " column"]:
     """Each column's root mean square difference from the first available alternative."""
     x, available = x.reshape(-1, *x.shape[-2:]), available.reshape(-1, available.shape[-1])
     gaps = (x - x[np.arange(len(x)), available.argmax(axis=1)][:, None])[available]
-    rivals = max(len(gaps) - available.any(axis=1).sum(), 1)
-    return np.sqrt(np.einsum("nk,nk->k", gaps, gaps) / rivals)
+    rivals = max(team.total(len(gaps) - available.any(axis=1).sum()), 1)
+    return np.sqrt(team.total(np.einsum("nk,nk->k", gaps, gaps)) / rivals)
 
 
-def rough_logit(arrays: PyTree, weights: np.ndarray, n_means: int) -> tuple[np.ndarray, np.ndarray]:
+def rough_logit(
+    arrays: PyTree, weights: np.ndarray, n_means: int, team: Team
+) -> tuple[np.ndarray, np.ndarray]:
     """Logit coefficients to start from, and the spread within cases of every column.
 
     A slight ridge keeps them finite and unique whatever is wrong with the data, which the fit
     itself then reports.
     """
     units, slots = np.nonzero(arrays["available"].any(axis=2) & (weights > 0)[:, None])
-    every = -(-len(units) // _MOST_CASES_FOR_START)
-    at = units[::every], slots[::every]
+    every = -(-int(team.total(len(units))) // _MOST_CASES_FOR_START)
+    sampled = slice(-team.before(len(units)) % every, None, every)
+    at = units[sampled], slots[sampled]
     x, available, choice = (arrays[key][at] for key in ("x", "available", "choice"))
-    size = within_case_spread(x, available)
+    size = within_case_spread(x, available, team)
     size = np.where(size > 0, size, 1)
     x = (x - x[np.arange(len(x)), choice][:, None])[..., :n_means] / size[:n_means]
-    weight = weights[at[0]] / weights[at[0]].mean()
-    rows, ridge = x.reshape(-1, n_means), 0.1
+    weight = weights[at[0]] / team.mean(weights[at[0]])
+    rows, ridge = x.reshape(available.size, n_means), 0.1
 
     def objective(b: Any) -> Quadratic:
         # With alternatives as rows, NumPy reduces over them without a loop for each case.
@@ -83,9 +91,9 @@ def rough_logit(arrays: PyTree, weights: np.ndarray, n_means: int) -> tuple[np.n
             "nk,nl->kl", rows * (weight[:, None] * p).reshape(-1, 1), rows, optimize=True
         )
         return Quadratic(
-            weight @ (top + np.log(total)) + ridge * b @ b / 2,
-            weight @ mean + ridge * b,
-            second - (mean.T * weight) @ mean + ridge * np.eye(n_means),
+            team.total(weight @ (top + np.log(total))) + ridge * b @ b / 2,
+            team.total(weight @ mean) + ridge * b,
+            team.total(second - (mean.T * weight) @ mean) + ridge * np.eye(n_means),
         )
 
     if n_means == 0:

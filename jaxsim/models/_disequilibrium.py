@@ -121,7 +121,9 @@ class _MarketSpecification(Specification):
                     f"few for its {len(design.names)} coefficients. Check that column."
                 )
             fits.append(
-                least_squares(design.matrix(_as_panel(data))[seen], arrays["upper"][seen, k])
+                least_squares(
+                    design.matrix(_as_panel(data))[seen], arrays["upper"][seen, k], self.team
+                )
             )
         means, sigmas = zip(*fits, strict=True)
         return {"mean": np.concatenate(means), "scale": np.array([*sigmas, 0.0])}

@@ -153,7 +153,7 @@ class _LogitSpecification(ChoiceSpecification):
     def start(self, data: ChoiceData, arrays: PyTree) -> PyTree:
         if not self.mixing.columns:
             return {"mean": np.zeros(self.mixing.n_means), "scale": np.zeros(0)}
-        mean, size = rough_logit(arrays, data.weights, self.mixing.n_means)
+        mean, size = rough_logit(arrays, data.weights, self.mixing.n_means, self.team)
         return mixing_start(self.mixing, mean, size)
 
     def unidentified(self, arrays: PyTree, free: np.ndarray) -> np.ndarray:

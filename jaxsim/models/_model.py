@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsim.errors import DataError, ModelError
+from jaxsim.estimators import Team
 from jaxsim.models._problem import Problem, UnitLikelihood, new_problem
 
 
@@ -18,6 +19,8 @@ class Specification(abc.ABC):
 
     title: str
     log_likelihood: UnitLikelihood
+    team = Team()
+    """Starting values sum over it, so that a fit does not depend on how its units are shared."""
 
     @abc.abstractmethod
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:

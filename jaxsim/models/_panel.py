@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim import normal
 from jaxsim.data import PanelData, PanelDesign
 from jaxsim.errors import DataError, ModelError
+from jaxsim.estimators import Team
 from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
 from jaxsim.models._identification import require_identified
 from jaxsim.models._model import Model, Specification, require, require_distinct
@@ -120,12 +121,12 @@ def positive_part(mean: Array, sd: Array) -> Array:
     return mean * normal.cdf(mean / sd) + sd * jnp.exp(normal.log_pdf(mean / sd))
 
 
-def least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
-    """Coefficients, whatever the columns' units, and the residuals' standard deviation."""
-    size = np.sqrt(np.mean(x**2, axis=0))
-    size = np.where(size > 0, size, 1)
-    coefficients = np.linalg.lstsq(x / size, y, rcond=1e-10)[0] / size
-    return coefficients, float(np.std(y - x @ coefficients)) or 1.0
+def least_squares(x: np.ndarray, y: np.ndarray, team: Team) -> tuple[np.ndarray, float]:
+    """Coefficients, whatever the columns' units, and the residuals' root mean square."""
+    gram = team.total(x.T @ x)
+    size = np.sqrt(np.where(np.diagonal(gram) > 0, np.diagonal(gram), 1))
+    scaled = np.linalg.lstsq(gram / size[:, None] / size, team.total(y @ x) / size, rcond=1e-12)[0]
+    return scaled / size, math.sqrt(team.mean((y - x @ (scaled / size)) ** 2)) or 1.0
 
 
 def refuse_rows(data: PanelData, bad: np.ndarray, values: np.ndarray, text: str, cure: str) -> None:
@@ -187,7 +188,8 @@ class _PanelSpecification(Specification):
     def start(self, data: PanelData, arrays: PyTree) -> PyTree:
         errors, real = self.log_likelihood.errors, data.observed
         x, y = arrays["x"][real], self.design.outcome(data)[real]
-        if np.ptp(y) == 0:
+        team, centre = self.team, self.team.mean(y)
+        if np.ptp(team.gather([y.min(), y.max()])) == 0:
             raise DataError(
                 f"The outcome {self.design.outcome_name!r} is {y[0]:g} in every row, so there is "
                 "nothing to explain. Check the column and any filter."
@@ -195,12 +197,12 @@ class _PanelSpecification(Specification):
         # Least squares is flattened by about the slope of the outcome in the latent value.
         if self.censoring is None:
             standard = statistics.NormalDist()
-            z = standard.inv_cdf(y.mean())
-            mean, sigma = least_squares(x, z + (y - y.mean()) / standard.pdf(z))[0], 1.0
+            z = standard.inv_cdf(centre)
+            mean, sigma = least_squares(x, z + (y - centre) / standard.pdf(z), team)[0], 1.0
             mean *= math.sqrt(1 + errors.has_effect)
         else:
-            seen = max(np.mean(arrays["lower"][real] == arrays["upper"][real]), 0.1)
-            mean, sigma = least_squares(x, np.median(y) + (y - y.mean()) / seen)
+            seen = max(team.mean(arrays["lower"][real] == arrays["upper"][real]), 0.1)
+            mean, sigma = least_squares(x, centre + (y - centre) / seen, team)
             sigma /= math.sqrt(1 + errors.has_effect)
         return {"mean": mean, "scale": errors.start(sigma)}
 

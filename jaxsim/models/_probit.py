@@ -157,7 +157,7 @@ class _ProbitSpecification(ChoiceSpecification):
     def start(self, data: ChoiceData, arrays: PyTree) -> PyTree:
         mixing, errors = self.log_likelihood.mixing, self.log_likelihood.errors
         chosen = arrays | {"choice": arrays["better"][:, :, 0]}
-        mean, size = rough_logit(chosen, data.weights, mixing.n_means)
+        mean, size = rough_logit(chosen, data.weights, mixing.n_means, self.team)
         start = mixing_start(mixing, _LOGIT_TO_PROBIT * mean, size)
         return {"mean": start["mean"], "scale": np.append(start["scale"], errors.start())}
 
