@@ -1,0 +1,188 @@
+"""The traceable core lowers for CUDA, which needs no GPU, and JAX's persistent cache holds a fit.
+
+A host callback would break both.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from samples import choice_data, choice_frame, panel_frame
+
+import jaxsim
+from jaxsim import draws, estimators, models, normal, simulators
+
+ROOT = Path(__file__).parent.parent
+# Kernels of CUDA's libraries, and annotations that the compiler removes.
+ON_THE_DEVICE = re.compile(r"cu(solver|blas|sparse|da)?_\w+|Sharding|xla\.sdy\.\w+")
+
+
+def host_calls(function, *args):
+    """The custom calls in a function's CUDA program that do not run on the device."""
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    targets = re.findall(r'(?:custom_call @"?|call_target_name = ")([\w.$]+)', text)
+    assert len(targets) == text.count("stablehlo.custom_call")
+    return sorted({target for target in targets if not ON_THE_DEVICE.fullmatch(target)})
+
+
+def test_a_callback_and_a_cpu_kernel_are_noticed():
+    def on_cpu(x):
+        return jax.ffi.ffi_call("lapack_dpotrf_ffi", jax.ShapeDtypeStruct(x.shape, x.dtype))(x)
+
+    assert host_calls(on_cpu, np.eye(2)) == ["lapack_dpotrf_ffi"]
+    # Without a GPU JAX refuses to lower a callback, and with one it is a custom call.
+    with pytest.raises((ValueError, AssertionError), match="callback|lowering platform"):
+        assert not host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2)), "callback"
+
+
+UPPER = np.array([1.0, 2.0, np.inf])
+SIMULATORS = {
+    "ghk": lambda x, chol, u: [simulators.ghk(x, UPPER, chol, u, adapt=a) for a in (False, True)],
+    "ghk_draws": lambda x, chol, u: [
+        simulators.ghk_draws(x, UPPER, chol, u, adapt=a) for a in (False, True)
+    ],
+    "gibbs": lambda x, chol, u: simulators.gibbs(x, UPPER, chol, u.reshape(4, 2, 3)),
+    "logit_kernel": lambda x, chol, u: simulators.logit_kernel(x, chol, u, bandwidth=0.1),
+    "mixed_logit": lambda x, chol, u: simulators.mixed_logit(x[None], chol[None], np.array([1]), u),
+}
+
+
+@pytest.mark.parametrize("name", simulators.__all__)
+def test_simulators_and_their_gradients(name):
+    def total(*args):
+        return sum(leaf.sum() for leaf in jax.tree.leaves(SIMULATORS[name](*args)))
+
+    args = np.zeros(3), np.eye(3), np.full((8, 3), 0.5)
+    assert host_calls(jax.value_and_grad(total, (0, 1)), *args) == []
+
+
+@pytest.mark.parametrize("method", ["sobol", "halton", "mlhs", "random"])
+def test_uniforms(method):
+    key = jax.random.key(0)
+    assert host_calls(lambda key: draws.uniforms(key, 2, 8, 3, method=method), key) == []
+
+
+def noisy_line(slopes, x, uniforms):
+    return -jnp.mean((x @ slopes - uniforms[:, 0]) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("n_params", "solver"),
+    [(2, None), (2, optax.adam(0.1)), (301, None)],
+    ids=["newton", "optax", "many parameters"],
+)
+def test_msl_and_its_gradient(n_params, solver):
+    def fit(x):
+        uniforms = draws.Stream(jax.random.key(0), len(x), 8, 1)
+        found = estimators.msl(noisy_line, jnp.zeros(n_params), x, uniforms, solver=solver)
+        return found.params[0], found
+
+    assert host_calls(jax.grad(fit, has_aux=True), np.ones((5, n_params))) == []
+
+
+def counts(params, count, uniforms):
+    index = params["mean"] + normal.quantile(uniforms[:, 0])
+    return jax.nn.logsumexp(count * index - jnp.exp(index)) - np.log(len(index))
+
+
+FRAME = choice_frame(0, 12, 2)
+FRAME["rank"] = FRAME.groupby("case")["c"].rank()
+CHOICES = choice_data(FRAME)
+PANEL = jaxsim.PanelData(panel_frame(0, 12, 3), unit="unit", time="time")
+# One for each model, and between them each way of adapting.
+PROBLEMS = {
+    "Logit": lambda cls: cls("a + b").bind(CHOICES),
+    "MixedLogit": lambda cls: cls("a + b", random={"a": "normal", "b": "lognormal"}).bind(CHOICES),
+    "MultinomialProbit": lambda cls: cls("a + b").bind(choice_data(FRAME, person=None)),
+    "RankOrderedProbit": lambda cls: cls("a + b", errors="independent").bind(
+        choice_data(FRAME, choice=None, rank="rank")
+    ),
+    "PanelProbit": lambda cls: cls("up ~ x").bind(PANEL),
+    "PanelTobit": lambda cls: cls("I(np.clip(y, 0, 1)) ~ x", errors="ar1", upper=1).bind(PANEL),
+    "Disequilibrium": lambda cls: cls("y ~ x", "y ~ time", demand_seen="I(x > 0)").bind(PANEL),
+    "LatentNormal": lambda cls: cls(
+        lambda params, y: params["mean"] * jnp.ones(2),
+        lambda params, y: jnp.eye(2) + 0.5,
+        lambda params, y: (y, y + 1),
+    ).bind(np.zeros((4, 2)), start={"mean": 0.0}),
+    "Likelihood": lambda cls: cls(counts, n_dims=1).bind(np.arange(4.0), start={"mean": 0.0}),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in models.__all__ if name != "Problem"])
+def test_problems_plain_adapted_and_tuned(name):
+    problem = PROBLEMS[name](getattr(jaxsim, name))
+
+    def every_route(params):
+        outputs = []
+        for each in problem, problem.adapt(params):
+            function, unit = each.log_likelihood, jax.tree.map(lambda leaf: leaf[0], each.data)
+            uniforms = jnp.full((8, each.n_dims), 0.5)
+            outputs.append(function(params, unit, uniforms))
+            if hasattr(function, "derivatives"):
+                outputs.append(function.derivatives(params, unit, uniforms))
+        return outputs, problem.report(params)
+
+    assert host_calls(every_route, problem.start) == []
+
+
+def test_a_problem_with_a_network_for_its_mean():
+    problem = PROBLEMS["MixedLogit"](jaxsim.MixedLogit)
+    problem = problem.with_mean(lambda network, unit: jax.vmap(jax.vmap(network))(unit["x"]))
+    start = {**problem.start, "mean": eqx.nn.Linear(2, "scalar", key=jax.random.key(0))}
+    solver = estimators.Minibatch(optax.adam(0.1), finish=False)
+
+    def fit(data):
+        uniforms = jnp.full((problem.n_units, 8, problem.n_dims), 0.5)
+        return estimators.msl(problem.log_likelihood, start, data, uniforms, solver=solver)
+
+    assert host_calls(fit, problem.data) == []
+
+
+CACHED_FIT = """
+import collections, json, sys
+import jax, jaxsim
+
+slow = [name for name in ("pandas", "scipy.stats") if name in sys.modules]
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
+
+from samples import choice_data, choice_frame
+
+data = choice_data(choice_frame(int(sys.argv[1]), 100, 4, sd=(1, 0, 0)))
+result = jaxsim.fit(jaxsim.MixedLogit("a + b", random={"a": "normal"}), data, n_draws=64)
+print(json.dumps({"slow": slow, "converged": bool(result.converged), **events}))
+"""
+
+
+def test_a_second_process_takes_its_whole_fit_from_the_persistent_cache(tmp_path):
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        # By default JAX keeps only programs that took a second to compile.
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def run(seed):
+        command = [sys.executable, "-c", CACHED_FIT, str(seed)]
+        child = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert child.returncode == 0, child.stderr
+        return json.loads(child.stdout)
+
+    # The second has other data of the same shape, so no value may be baked into a program.
+    first, second = run(0), run(1)
+    assert first["converged"] and second["converged"]
+    assert first["slow"] == []
+    assert first["cache_misses"] > 0
+    assert "cache_misses" not in second
+    assert second["cache_hits"] == second["compile_requests_use_cache"] > 0
