@@ -2,16 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test studies lint bench
+.PHONY: help demo test studies lint bench bench-large
 # The targets share one environment, and two runs of pip must not write to it at once.
 .NOTPARALLEL:
 
 help:
-	@echo "make demo      estimate McFadden's vehicle study"
-	@echo "make test      run the tests (ARGS='-k draws' goes to pytest)"
-	@echo "make studies   run the long statistical studies"
-	@echo "make lint      check style and types"
-	@echo "make bench     time jaxsim beside other packages (ARGS names the suites)"
+	@echo "make demo          estimate McFadden's vehicle study"
+	@echo "make test          run the tests (ARGS='-k draws' goes to pytest)"
+	@echo "make studies       run the long statistical studies"
+	@echo "make lint          check style and types"
+	@echo "make bench         time jaxsim beside other packages (ARGS names the suites)"
+	@echo "make bench-large   fit a million choices, and measure time and memory"
 
 demo: $(VENV)/datasets.stamp
 	$(BIN)/python notebooks/vehicles.py
@@ -29,6 +30,9 @@ lint: $(VENV)/lint.stamp
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-large: $(VENV)/bench.stamp
+	$(BIN)/python -m benchmarks large
 
 # The probit suite's peers are R packages. Without R it skips them, so a failure here is not fatal.
 ifeq ($(JAXSIM_RSCRIPT),)

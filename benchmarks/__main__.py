@@ -1,4 +1,4 @@
-"""Run the named suites, or all of them."""
+"""Run the named suites, or all but the large one."""
 
 import argparse
 import importlib
@@ -15,7 +15,7 @@ def main() -> int:
     suites = sorted(module.name for module in modules if not module.name.startswith("_"))
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=f"one of: {', '.join(suites)}")
-    names = parser.parse_args().names or suites
+    names = parser.parse_args().names or [name for name in suites if name != "large"]
     if unknown := [name for name in names if name not in suites]:
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(suites)}")
 

@@ -71,16 +71,26 @@ def recorded_compilations() -> Iterator[list[float]]:
         monitoring.unregister_event_duration_listener(listen)
 
 
+def jax_devices() -> dict[str, Any]:
+    """What JAX computes on. It runs in a child, since a process that asks keeps a GPU's memory."""
+    import jax
+
+    devices = jax.devices()
+    return {"backend": jax.default_backend(), "kind": devices[0].device_kind, "count": len(devices)}
+
+
 def describe_machine() -> str:
-    """The hardware, and how busy it is before anything is measured."""
+    """The hardware, how busy it is before anything is measured, and the part that JAX uses."""
+    load, devices = os.getloadavg()[0], measure(jax_devices)
     processor = platform.machine()
     if (cpuinfo := Path("/proc/cpuinfo")).exists():
         lines = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
         processor = lines[0].partition(":")[2].strip() if lines else processor
     n_cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
     return (
-        f"{processor}, {n_cores} cores, load {os.getloadavg()[0]:.1f}, {platform.system()}, "
-        f"Python {platform.python_version()}"
+        f"{processor}, {n_cores} cores, load {load:.1f}, {platform.system()}, "
+        f"Python {platform.python_version()}, JAX backend {devices['backend']} "
+        f"({devices['count']} x {devices['kind']})"
     )
 
 
