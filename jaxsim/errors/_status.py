@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped. ``Status(int(estimate.status))`` gives the name."""
+    """Why a solver or a sampler stopped. ``Status(int(estimate.status))`` gives the name."""
 
     CONVERGED = 0
     """The Newton decrement is tiny and the Hessian is definite."""
@@ -20,3 +20,5 @@ class Status(enum.IntEnum):
     """No step, however short, improves a point that is not an optimum."""
     RUNNING = 6
     """The solver has not stopped yet."""
+    OUT_OF_UNIFORMS = 7
+    """A sampler used all its trials without accepting one."""
