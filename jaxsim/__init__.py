@@ -11,7 +11,7 @@ from jaxsim.errors import DataError, FitWarning, ModelError, SimulationWarning
 if TYPE_CHECKING:
     from jaxsim import datasets, draws, errors, estimators, normal, simulators, solvers
     from jaxsim.data import ChoiceData, PanelData
-    from jaxsim.fitting import MSL, AutoDraws, Result, fit
+    from jaxsim.fitting import MASS, MSL, MSM, MSS, AutoDraws, Result, fit
     from jaxsim.models import (
         Disequilibrium,
         LatentNormal,
@@ -28,7 +28,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "MASS",
     "MSL",
+    "MSM",
+    "MSS",
     "AutoDraws",
     "ChoiceData",
     "DataError",

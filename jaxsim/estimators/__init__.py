@@ -3,8 +3,13 @@
 from jaxsim.estimators._covariance import clustered_cov, hessian_cov, opg_cov, sandwich_cov
 from jaxsim.estimators._covariance import covariance as covariance
 from jaxsim.estimators._estimate import Estimate
+from jaxsim.estimators._gmm import as_scores as as_scores
+from jaxsim.estimators._gmm import gauss_newton as gauss_newton
+from jaxsim.estimators._gmm import inverse_variance as inverse_variance
+from jaxsim.estimators._gmm import moment_variance as moment_variance
 from jaxsim.estimators._minibatch import Minibatch
 from jaxsim.estimators._msl import msl
+from jaxsim.estimators._msm import msm, mss
 from jaxsim.estimators._sample import Sample as Sample
 from jaxsim.estimators._sample import autodiff_derivatives as autodiff_derivatives
 from jaxsim.estimators._sample import block_shape as block_shape
@@ -19,6 +24,8 @@ __all__ = [
     "clustered_cov",
     "hessian_cov",
     "msl",
+    "msm",
+    "mss",
     "opg_cov",
     "sandwich_cov",
 ]

@@ -18,13 +18,13 @@ Weights = Float[Array | np.ndarray, " unit"]
 KINDS = ("robust", "hessian", "opg")
 
 
-def _namespace(*arrays: Any) -> Any:
+def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def hessian_cov(information: Square) -> Square:
     """The inverse of the information."""
-    xp = _namespace(information)
+    xp = namespace(information)
     # Inverting with a unit diagonal keeps the digits of parameters on very different scales.
     size = xp.sqrt(xp.abs(xp.diagonal(information)))
     scale = size[:, None] * size[None, :]
@@ -50,15 +50,18 @@ def clustered_cov(
     cluster: Int[Array | np.ndarray, " unit"],
 ) -> Square:
     """The sandwich, with weighted scores first summed over the units that share a label."""
-    xp = _namespace(information, scores, weights, cluster)
-    weighted = weights[:, None] * scores
-    if xp is np:
-        totals = np.zeros_like(weighted)
-        np.add.at(totals, np.unique(cluster, return_inverse=True)[1], weighted)
-    else:
+    totals = cluster_totals(weights[:, None] * scores, cluster)
+    return sandwich_cov(information, totals, namespace(totals).ones_like(weights))
+
+
+def cluster_totals(rows: Scores, cluster: Int[Array | np.ndarray, " unit"]) -> Scores:
+    """Each cluster's sum of the rows, followed by rows of zeros."""
+    if namespace(rows, cluster) is jnp:
         codes = jnp.searchsorted(jnp.sort(cluster), cluster)
-        totals = jax.ops.segment_sum(weighted, codes, num_segments=len(weights))
-    return sandwich_cov(information, totals, xp.ones_like(weights))
+        return jax.ops.segment_sum(rows, codes, num_segments=len(rows))
+    totals = np.zeros_like(rows)
+    np.add.at(totals, np.unique(cluster, return_inverse=True)[1], rows)
+    return totals
 
 
 def covariance(
@@ -74,7 +77,7 @@ def covariance(
         raise ValueError(f"cov must be 'robust', 'hessian' or 'opg', not {kind!r}.")
     if cluster is not None and kind != "robust":
         raise ValueError(f"cluster needs cov='robust': cov={kind!r} takes units as independent.")
-    xp = _namespace(information, scores, weights)
+    xp = namespace(information, scores, weights)
     scores = xp.where(held, 0, scores)
     if kind == "opg":
         information = scores.T @ (weights[:, None] * scores)

@@ -18,3 +18,5 @@ class Estimate(eqx.Module):
     status: Int[Array, ""]
     """A :class:`jaxsim.errors.Status` code."""
     n_steps: Int[Array, ""]
+    j_statistic: Float[Array, ""] | None = None
+    """Under optimal weighting, chi-squared with as many degrees as there are spare moments."""

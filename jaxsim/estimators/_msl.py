@@ -6,17 +6,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import Status
+from jaxsim.estimators._arguments import checked_arguments
 from jaxsim.estimators._covariance import covariance
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._minibatch import Minibatch, descend
-from jaxsim.estimators._sample import Sample, block_shape
+from jaxsim.estimators._sample import Sample, block_shape, in_blocks
 from jaxsim.estimators._shards import mesh_of, on_shards
 from jaxsim.solvers import MOST_FOR_A_HESSIAN, Quadratic, implicit_minimum, newton, newton_cg
 
@@ -70,52 +70,20 @@ def msl(
     devices
         A number or a list of devices, among which the units are shared.
     """
-    start = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, start)
-    if bounds is None:
-        bounds = getattr(log_likelihood, "bounds", (None, None))
-    assert bounds is not None
-    lower, upper = (_flat_bound(b, start, s * np.inf) for b, s in zip(bounds, (-1, 1), strict=True))
-    weights = jnp.ones(uniforms.shape[0], lower.dtype) if weights is None else weights
-    sample = Sample(jax.tree.map(jnp.asarray, data), uniforms, jnp.asarray(weights, lower.dtype))
-    sample.check()
+    arguments = checked_arguments(log_likelihood, start, data, uniforms, weights, cluster, bounds)
     if not (solver is None or isinstance(solver, Minibatch)):
         solver = Minibatch(solver)
     if max_steps is None:
         max_steps = _NEWTON_STEPS if solver is None else 1000
     mesh = None if devices is None else mesh_of(devices)
-    if cluster is not None:
-        cluster = jnp.asarray(cluster)
-        if cluster.shape != sample.weights.shape:
-            raise ValueError(f"cluster needs one label for each unit, not shape {cluster.shape}.")
-    return _estimate(
-        log_likelihood, start, sample, cluster, lower, upper, cov, solver, max_steps, mesh
-    )
-
-
-def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:
-    def spread(limit: Any, subtree: PyTree) -> list[Array]:
-        leaves = [leaf for leaf in jax.tree.leaves(subtree) if eqx.is_inexact_array(leaf)]
-        limit = default if limit is None else limit
-        return [jnp.full_like(leaf, limit).ravel() for leaf in leaves]
-
-    limits, structure = jax.tree.flatten(bound, is_leaf=lambda x: x is None)
-    pairs = zip(limits, structure.flatten_up_to(start), strict=True)
-    pieces = [piece for limit, subtree in pairs for piece in spread(limit, subtree)]
-    if not pieces:
-        raise ValueError("start holds no floating-point array to estimate. Write 0.0 for 0.")
-    return jnp.concatenate(pieces)
-
-
-def _blocks(units: Array, per_block: int) -> Int[Array, "block slot"]:
-    per_block = min(max(per_block, 1), len(units))
-    return jnp.pad(units, (0, -len(units) % per_block), constant_values=-1).reshape(-1, per_block)
+    return _estimate(log_likelihood, *arguments, cov, solver, max_steps, mesh)
 
 
 def _plain_sum(function: Any, params: PyTree, sample: Sample, units: Array) -> Array:
     """The weighted log-likelihood of some units, in the form that autodiff can take."""
     n_draws = sample.uniforms.shape[1]
     per_block, size = block_shape(function, sample.data, n_draws)
-    blocks = _blocks(units, per_block * size // n_draws)
+    blocks = in_blocks(units, per_block * size // n_draws)
     values, weights = sample.map(function, params, blocks), sample.block_weights(blocks)
     return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values))
 
@@ -132,7 +100,7 @@ def _derivatives_on_shard(units: PyTree, shared: tuple) -> tuple[Array, Quadrati
     sample = Sample.joined(units, stream)
     n_units, n_draws = len(sample.weights), sample.uniforms.shape[1]
     per_block, size = block_shape(function, sample.data, n_draws)
-    blocks = _blocks(jnp.arange(n_units), per_block)
+    blocks = in_blocks(jnp.arange(n_units), per_block)
     values, scores, hessian = sample.derivatives(function, params, blocks, size, n_draws)
     values, scores = values.ravel()[:n_units], scores.reshape(blocks.size, -1)[:n_units]
     return scores, Quadratic(sample.weights @ values, sample.weights @ scores, hessian)

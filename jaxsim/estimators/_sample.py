@@ -33,6 +33,11 @@ def block_shape(function: Any, data: PyTree, n_draws: int) -> tuple[int, int]:
     return max(1, min(room // (width * n_draws), len(leaves[0]))), n_draws
 
 
+def in_blocks(units: Int[Array, " unit"], per_block: int) -> Blocks:
+    per_block = min(max(per_block, 1), len(units))
+    return jnp.pad(units, (0, -len(units) % per_block), constant_values=-1).reshape(-1, per_block)
+
+
 def autodiff_derivatives(
     function: Callable, params: PyTree, unit: PyTree, uniforms: Array
 ) -> tuple:

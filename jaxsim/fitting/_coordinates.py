@@ -127,6 +127,11 @@ class Coordinates:
     def stored(self, x: Vector) -> Vector:
         return np.asarray(_store(self._function, x)) if self.is_reported else x
 
+    def stored_jacobian(self, x: Vector) -> Float[np.ndarray, "param param"]:
+        if not self.is_reported:
+            return np.eye(len(x))
+        return np.asarray(_store_derivatives(self._function, x, 0 * x)[0])
+
     def params(self, x: Vector) -> PyTree:
         """The stored parameters, shaped like the problem's start."""
         leaves, structure = jax.tree.flatten(self._like)

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from jaxsim.errors import FitWarning, ModelError, SimulationWarning
+from jaxsim.fitting._by_equations import PILOT_DRAWS, RootSearch
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary
+from jaxsim.fitting._methods import MSM, Method, checked_method, rounds_of
 from jaxsim.fitting._notes import maxima_note, simulation_note
 from jaxsim.fitting._objective import Objective
 from jaxsim.fitting._options import MSL, AutoDraws, is_count
@@ -27,7 +29,7 @@ def fit(
     model: Model,
     data: Any,
     *,
-    method: str | MSL | None = None,
+    method: str | Method | None = None,
     n_draws: int | AutoDraws | None = None,
     draws: Any = "sobol",
     seed: int = 0,
@@ -42,14 +44,15 @@ def fit(
     devices: Any = None,
     dtype: Any = None,
 ) -> Result:
-    """Estimate a model by maximum simulated likelihood.
+    """Estimate a model by simulation.
 
     A fit that fails returns with ``converged=False`` and warns with ``FitWarning``.
 
     Parameters
     ----------
     method
-        ``"msl"``, or :class:`MSL` to correct the simulation bias.
+        ``"msl"``, ``"mss"``, ``"msm"``, ``"sem"`` or ``"mass"``, or an object with the method's
+        options: :class:`MSL`, :class:`MSS`, :class:`MSM` or :class:`MASS`.
     n_draws
         The number of draws for each unit. By default they grow until simulation error is small
         beside sampling error, and :class:`AutoDraws` sets how small.
@@ -82,17 +85,15 @@ def fit(
         raise ModelError(
             f"fit takes a model and then its data, but got {type(model).__name__} first."
         )
-    if not (method is None or method == "msl" or isinstance(method, MSL)):
-        raise ModelError(f"{type(model).__name__} has the method 'msl', not {method!r}.")
     if not (n_starts is None or is_count(n_starts)):
         raise ModelError(f"n_starts must be a whole number, one or more, not {n_starts!r}.")
-    correction = method.bias_correction if isinstance(method, MSL) else None
     dtype, (team, mesh) = _checked_dtype(dtype), team_and_mesh(devices)
     with jax.enable_x64(True), Progress(progress) as bar:
         spec = model.specify(data, start)
         spec.team = team
         team.require_same([parameter.name for parameter in spec.log_likelihood.parameters])
-        checked_clusters(spec, data, cov, cluster, team)
+        method = checked_method(method, spec.log_likelihood, type(model).__name__)
+        clusters = checked_clusters(spec, data, cov, cluster, team)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, start, fixed, bounds)
         check(spec, problem, ~coordinates.fixed)
@@ -102,8 +103,12 @@ def fit(
         n_dims = problem.n_dims if adapted is None else adapted.n_dims
         uniforms = Uniforms(draws, seed, problem.n_units, n_dims, dtype)
         plan = _plan(n_draws, uniforms, n_dims)
+        if not isinstance(method, MSL):
+            _require_plain(uniforms, mesh, dtype)
+            rounds_of(method, problem, adapted, 1)
+            plan = PILOT_DRAWS if n_dims else 1
         limits = coordinates.lower.tolist(), coordinates.upper.tolist()
-        team.require_same((limits, plan, seed, adapted is None, n_starts, correction))
+        team.require_same((limits, plan, seed, adapted is None, n_starts, method))
         search = Search(Objective(problem, adapted, uniforms, dtype, team, mesh), coordinates, bar)
 
         hidden = team.gather(spec.unidentified(problem.data, ~coordinates.fixed)).all(axis=0)
@@ -112,18 +117,32 @@ def fit(
         else:
             solution = solve(search, coordinates.start, plan)
         solution, maxima = from_many_starts(search, solution, plan, n_starts or 1, seed)
-        flagged = np.zeros(len(coordinates.start), dtype=bool)
+        flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""
         if solution.optimum.converged:
             flagged = on_boundary(search, solution.optimum)
-            if correction and n_dims:
-                solution = corrected(search, solution, correction)
-            caution = simulation_note(solution, coordinates.names, plan, adapted is not None)
+            if isinstance(method, MSL):
+                if method.bias_correction and n_dims:
+                    solution = corrected(search, solution, method.bias_correction)
+                caution = simulation_note(solution, coordinates.names, plan, adapted is not None)
+            else:
+                roots = RootSearch(
+                    solution.optimum,
+                    search,
+                    _with_extras(problem, method, spec, data),
+                    method,
+                    draws,
+                    seed,
+                    clusters,
+                )
+                solution, j_test, message, caution = roots.solve(adapted, n_draws)
+                flagged |= solution.optimum.state.held & ~coordinates.fixed
+        if solution.optimum.converged:
             notes = boundary_note(search, flagged), maxima_note(maxima, n_starts or 1), caution
             message = " ".join(["Converged.", *filter(None, notes)])
             if caution:
                 warnings.warn(caution, SimulationWarning, stacklevel=2)
         else:
-            message = failure(solution.optimum, coordinates, spec, problem, data)
+            message = message or failure(solution.optimum, coordinates, spec, problem, data)
             warnings.warn(message, FitWarning, stacklevel=2)
         optimum, error = solution
         values, jacobian = coordinates.reported(optimum.x)
@@ -139,11 +158,25 @@ def fit(
             message=message,
             error=error,
             maxima=maxima,
+            method=type(method).__name__.lower(),
+            j_test=j_test,
             team=team,
             counts=team.total(np.array([spec.count(data), problem.n_units])).tolist(),
-            is_adapted=adapted is not None,
+            is_adapted=adapted is not None and isinstance(method, MSL),
         )
     return Result(found, cov, cluster)
+
+
+def _require_plain(uniforms: Uniforms, mesh: Any, dtype: np.dtype) -> None:
+    if uniforms.given is not None or mesh is not None or dtype != np.float64:
+        raise ModelError("Only method='msl' takes an array of draws, devices or float32.")
+
+
+def _with_extras(problem: Problem, method: Method, spec: Any, data: Any) -> Problem:
+    if not (isinstance(method, MSM) and method.extra):
+        return problem
+    arrays = {**problem.data, "extra": spec.extra_instruments(method.extra, data)}
+    return Problem(problem.log_likelihood, problem.start, arrays, problem.weights)
 
 
 def _checked_dtype(dtype: Any) -> np.dtype:

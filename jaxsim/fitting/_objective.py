@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     scores: Float[np.ndarray, "unit param"]
 
 
-def _pieces(
+def pieces_of(
     order: np.ndarray, per_block: int, n_threads: int
 ) -> Int[np.ndarray, "piece block slot"]:
     """Deal blocks of neighbouring units round the pieces, so that each takes about as long."""
@@ -124,7 +124,7 @@ class Objective:
         per_block, size = block_shape(self._function, self._data, n_draws)
         per_block = min(per_block, self._orders.shape[1])
         by_shard = np.stack(
-            [_pieces(order, per_block, self._n_threads) for order in self._orders], 1
+            [pieces_of(order, per_block, self._n_threads) for order in self._orders], 1
         )
         pieces = by_shard.reshape(len(by_shard), -1, per_block)
         shared = (

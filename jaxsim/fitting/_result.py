@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import Team, covariance
+from jaxsim.fitting._by_equations import JTest
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._prediction import predict
 from jaxsim.fitting._search import Optimum
@@ -35,6 +36,8 @@ class Fit(NamedTuple):
     error: SimulationError
     maxima: pd.DataFrame
     is_adapted: bool
+    method: str
+    j_test: JTest | None
     team: Team
     counts: list[int]
     """The observations and the units, over all processes."""
@@ -162,6 +165,15 @@ class Result:
         return self._series(self._found.error.reported(self._found.jacobian))
 
     @property
+    def method(self) -> str:
+        return self._found.method
+
+    @property
+    def j_test(self) -> JTest | None:
+        """The ``statistic``, ``df`` and ``pvalue`` of overidentified, optimally weighted moments."""
+        return self._found.j_test
+
+    @property
     def maxima(self) -> pd.DataFrame:
         """The distinct maxima, best first, indexed by ``llf`` and how many starts led there."""
         return self._found.maxima.copy()
@@ -215,6 +227,10 @@ class Result:
             "BIC": f"{self.bic:.2f}",
             "Converged": "yes" if self.converged else "NO",
         }
+        if found.method != "msl":
+            facts["Method"] = found.method.upper()
+        if found.j_test:
+            facts["J test"] = "{:.2f} on {} df, p = {:.3f}".format(*found.j_test)
         interval = self.conf_int()
         table = pd.DataFrame(
             {

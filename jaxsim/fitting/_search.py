@@ -56,7 +56,7 @@ class Optimum(NamedTuple):
 
 class Search:
     def __init__(self, objective: Objective, coordinates: Coordinates, progress: Progress) -> None:
-        self.objective, self.coordinates, self._progress = objective, coordinates, progress
+        self.objective, self.coordinates, self.progress = objective, coordinates, progress
         self.n_units = int(objective.total(np.count_nonzero(objective.weights)))
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
@@ -80,7 +80,7 @@ class Search:
         with np.errstate(all="ignore"):
             terms = self.coordinates.pull_back(x, terms)
             value, gradient, hessian = (-part / self.mean_weight for part in terms[:3])
-        self._progress.step(float(terms.value), n_draws)
+        self.progress.step(float(terms.value), n_draws)
         # A fixed parameter may sit where its own derivatives do not exist.
         fixed = self.coordinates.fixed
         hessian = np.where(fixed[:, None] | fixed, np.eye(len(x)), hessian)

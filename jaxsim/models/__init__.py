@@ -1,9 +1,16 @@
 """Model specifications. Each binds to data and gives a :class:`Problem`."""
 
 from jaxsim.models._adapted_integrand import require_log_mean as require_log_mean
+from jaxsim.models._canonical import LatentLikelihood as LatentLikelihood
+from jaxsim.models._choice_moments import ChoiceMoments as ChoiceMoments
 from jaxsim.models._disequilibrium import Disequilibrium
+from jaxsim.models._equations import Equations as Equations
+from jaxsim.models._equations import MixtureExpectation as MixtureExpectation
+from jaxsim.models._equations import RatioScore as RatioScore
 from jaxsim.models._identification import is_near_singular as is_near_singular
 from jaxsim.models._latent_normal import LatentNormal
+from jaxsim.models._latent_scores import LatentScore as LatentScore
+from jaxsim.models._latent_scores import require_fixed_limits as require_fixed_limits
 from jaxsim.models._likelihood import Likelihood
 from jaxsim.models._logit import Logit, MixedLogit
 from jaxsim.models._model import Model as Model
@@ -15,6 +22,7 @@ from jaxsim.models._problem import Adapted as Adapted
 from jaxsim.models._problem import Parameter as Parameter
 from jaxsim.models._problem import Problem
 from jaxsim.models._problem import UnitLikelihood as UnitLikelihood
+from jaxsim.models._sequential import SequentialMoments as SequentialMoments
 
 __all__ = [
     "Disequilibrium",

@@ -62,7 +62,7 @@ class Layout:
     """Whether a coordinate may lie between two different finite limits."""
 
 
-def _natural_places(latent: Latent) -> Int[Array, " dim"]:
+def natural_places(latent: Latent) -> Int[Array, " dim"]:
     """Each coordinate's place when the seen ones come first and the free ones last."""
     n = len(latent.mean)
     key = jnp.where(latent.lower == latent.upper, 0, jnp.where(latent.is_free, 2, 1)) * n
@@ -70,7 +70,7 @@ def _natural_places(latent: Latent) -> Int[Array, " dim"]:
     return (key[:, None] > key).sum(axis=1)
 
 
-def _arrangement(latent: Latent, places: Array, two_sided: bool) -> Float[Array, "dim dim"]:
+def arrangement(latent: Latent, places: Array, two_sided: bool) -> Float[Array, "dim dim"]:
     """A signed permutation. With one-sided limits, its signs turn each into an upper limit."""
     flipped = (latent.upper == jnp.inf) & ~latent.is_free & (not two_sided)
     sign = jnp.where(flipped, -1, 1).astype(latent.mean.dtype)
@@ -134,6 +134,10 @@ class LatentLikelihood(UnitLikelihood):
         """The unit's independent parts, stacked. Each is shaped like a unit."""
         return jax.tree.map(lambda x: x[:, None] if self.layout.separate else x[None], unit)
 
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return "msl", "mss", "sem"
+
     def adapted(self) -> AdaptedLikelihood | None:
         return None if self.layout.is_exact else Tilted(self)
 
@@ -149,8 +153,8 @@ class LatentLikelihood(UnitLikelihood):
     def prepared(self, params: PyTree, part: PyTree, proposal: Any) -> tuple[Any, Array, Array]:
         """The map from parameters to a rectangle, the tilt, and the flipped coordinates."""
         latent, two_sided = self.latent(params, part), self.layout.two_sided
-        places, tilt = proposal or (_natural_places(latent), jnp.zeros_like(latent.mean))
-        turn = _arrangement(latent, places, two_sided)
+        places, tilt = proposal or (natural_places(latent), jnp.zeros_like(latent.mean))
+        turn = arrangement(latent, places, two_sided)
 
         def place(params: PyTree) -> tuple[Rectangle, Array]:
             box, constant = conditioned(self.latent(params, part), turn, two_sided)

@@ -26,6 +26,9 @@ class ChoiceSpecification(Specification):
         real = data.pad(np.ones(data.n_cases, dtype=bool))
         return pd.DataFrame(values[real], index=data.cases, columns=data.alternatives)
 
+    def extra_instruments(self, formula: str, data: ChoiceData) -> np.ndarray:
+        return data.pad(ChoiceDesign(formula, data, base=self.design.base).matrix(data))
+
     def explain(self, names: Sequence[str], arrays: PyTree) -> str | None:
         x, available = np.asarray(arrays["x"]), np.asarray(arrays["available"])
         level = [

@@ -104,6 +104,28 @@ class LogitLikelihood(UnitLikelihood):
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
         return jnp.exp(self._log_probabilities(unit, *self._drawn(params, uniforms))).mean(axis=2)
 
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return "msl", "mss", "msm", "sem"
+
+    @property
+    def share_dims(self) -> int:
+        return self.n_dims
+
+    def shares(self, params: PyTree, unit: PyTree, uniforms: Array, simulator: str = "") -> Array:
+        return self.predict(params, unit, uniforms)
+
+    def chosen(self, unit: PyTree) -> Array:
+        return unit["choice"]
+
+    def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
+        """Each case's utilities and their covariance, to first order in the random terms."""
+        mixing, (matrix, fixed, _) = self.mixing, self.place(params)
+        centre, slope, _ = with_two_derivatives(mixing.link, matrix[:, :1])
+        x = unit["x"][..., np.array([*mixing.columns, *mixing.fixed_columns])]
+        loadings = x[..., : len(matrix)] @ (slope * matrix[:, 1:])
+        return x @ jnp.append(centre, fixed), loadings @ loadings.swapaxes(1, 2)
+
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
     ) -> Derivatives:

@@ -102,6 +102,10 @@ class PanelLikelihood(LatentLikelihood):
             unit["x"] @ params["mean"] + unit.get("offset", 0), cov, unit["lower"], unit["upper"]
         )
 
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return *super().methods, "mass"
+
     def adapted(self) -> AdaptedLikelihood | None:
         only_effect = self.errors.has_effect and not self.errors.serial
         return AdaptedEffect(self) if only_effect else super().adapted()

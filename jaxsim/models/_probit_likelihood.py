@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsim import normal, simulators
 from jaxsim.models._canonical import Latent, LatentLikelihood
 from jaxsim.models._choice_errors import ChoiceErrors
 from jaxsim.models._mixing import Mixing
 from jaxsim.models._problem import Parameter
-from jaxsim.simulators import ghk
 
 
 def comparisons(
@@ -77,11 +77,37 @@ class ProbitLikelihood(LatentLikelihood):
     def latent(self, params: PyTree, unit: PyTree) -> Latent:
         return self._differences(params, unit, unit["worse"], unit["better"], unit["compared"])
 
-    def predict(
-        self, params: PyTree, unit: PyTree, uniforms: Array
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return *super().methods, "msm"
+
+    @property
+    def share_dims(self) -> int:
+        return len(self.errors.order)
+
+    def chosen(self, unit: PyTree) -> Array:
+        return unit["better"][:, 0]
+
+    def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
+        """Each case's utilities less the first alternative's, and their covariance."""
+
+        def case(one: PyTree) -> tuple[Array, Array]:
+            everyone = jnp.arange(unit["x"].shape[1])[None]
+            return self._differences(params, one, everyone, 0 * everyone, everyone > 0)[:2]
+
+        return jax.vmap(case)(jax.tree.map(lambda leaf: leaf[:, None], unit))
+
+    def shares(
+        self, params: PyTree, unit: PyTree, uniforms: Array, simulator: str = "ghk"
     ) -> Float[Array, "case alternative"]:
+        """Unbiased probabilities of being first. They sum to one only on average."""
         n = unit["x"].shape[1]
-        uniforms = uniforms[:, : n - 1] if self.n_dims else jnp.full((1, 1), 0.5, uniforms.dtype)
+        if simulator == "frequency":
+            mean, cov = self.utility_moments(params, unit)
+            noise = jnp.linalg.cholesky(cov[:, 1:, 1:]) @ normal.quantile(uniforms.T)
+            utility = mean[:, :, None] + jnp.pad(noise, ((0, 0), (1, 0), (0, 0)))
+            best = jnp.where(unit["available"][:, :, None], utility, -jnp.inf).argmax(axis=1)
+            return jax.nn.one_hot(best, n, dtype=mean.dtype).mean(axis=1)
 
         def case(one: PyTree) -> Array:
             def first(j: Array) -> Array:
@@ -89,9 +115,19 @@ class ProbitLikelihood(LatentLikelihood):
                 mean, cov, lower, upper = self._differences(
                     params, one, others, jnp.full_like(others, j), one["available"][0][others]
                 )
-                return ghk(lower, upper - mean, jnp.linalg.cholesky(cov), uniforms)
+                chol = simulators.cholesky_with_inverse(cov)[0]
+                return getattr(simulators, simulator)(lower, upper - mean, chol, uniforms)
 
-            # Simulated probabilities sum to one only on average.
-            return jax.nn.softmax(jax.lax.map(first, jnp.arange(n)), where=one["available"][0])
+            return jnp.where(one["available"][0], jnp.exp(jax.vmap(first)(jnp.arange(n))), 0)
 
         return jax.lax.map(case, jax.tree.map(lambda leaf: leaf[:, None], unit))
+
+    def predict(
+        self, params: PyTree, unit: PyTree, uniforms: Array
+    ) -> Float[Array, "case alternative"]:
+        own = (
+            uniforms[:, : self.share_dims] if self.n_dims else jnp.full((1, 1), 0.5, uniforms.dtype)
+        )
+        shares = self.shares(params, unit, own)
+        total = shares.sum(axis=1, keepdims=True)
+        return shares / jnp.where(total > 0, total, 1)

@@ -79,6 +79,10 @@ class UnitLikelihood(eqx.Module):
         """One unit's expected outcomes, not conditioned on those observed."""
         raise NotImplementedError
 
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return "msl", "mss"
+
     def effort(self, data: PyTree) -> Float[np.ndarray, " unit"] | None:
         """How long each unit takes, where they differ, so that like units can share a block."""
         return None

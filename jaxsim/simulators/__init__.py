@@ -12,6 +12,8 @@ from jaxsim.simulators._blocks import DrawBlocks as DrawBlocks
 from jaxsim.simulators._blocks import log_mean_derivatives as log_mean_derivatives
 from jaxsim.simulators._cholesky import cholesky_with_inverse as cholesky_with_inverse
 from jaxsim.simulators._control_variates import control_variates
+from jaxsim.simulators._envelopes import proposals_by_ghk as proposals_by_ghk
+from jaxsim.simulators._envelopes import proposals_independent as proposals_independent
 from jaxsim.simulators._factor_analytic import factor_analytic
 from jaxsim.simulators._frequency import frequency
 from jaxsim.simulators._ghk import ghk, ghk_draws

@@ -54,7 +54,11 @@ def tightest_first(
 
 
 def minimax_tilt(box: Rectangle) -> Float[Array, " dim"]:
-    r"""Botev's means for the draws, which make the largest weight as small as it can be.
+    return tilt_and_bound(box)[0]
+
+
+def tilt_and_bound(box: Rectangle) -> tuple[Float[Array, " dim"], Float[Array, ""]]:
+    r"""Botev's means for the draws, which minimise the largest weight, and that weight's log.
 
     With :math:`m(s)` the truncated means when the limits are lowered by :math:`s`, his saddle point
     solves :math:`s = (W + W' + W W') m(s)`, and the tilt is :math:`W' m(s)`.
@@ -75,12 +79,15 @@ def minimax_tilt(box: Rectangle) -> Float[Array, " dim"]:
         return count + 1, sizes[k], trials[k], -jnp.linalg.solve(jacobian, residuals[k]), means[k]
 
     zeros = jnp.zeros_like(upper)
-    _, size, _, _, mean = jax.lax.while_loop(
-        lambda state: (state[0] < _MOST_STEPS) & (state[1] > 1e-8),
+    _, size, shift, _, mean = jax.lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & (state[1] > jnp.finfo(upper.dtype).eps),
         improve,
         (0, jnp.full((), jnp.inf, upper.dtype), zeros, zeros, zeros),
     )
-    return jnp.where(size < 1, mean @ slopes, 0)
+    tilt, solved = mean @ slopes, size < 1e-4
+    peak = _truncated_moments(lower - shift, upper - shift)[0].sum() - tilt @ (mean + tilt / 2)
+    # Without a tilt no weight exceeds one.
+    return jnp.where(solved, tilt, 0), jnp.where(solved, peak + 1e-3, 0)
 
 
 def tilted(box: Rectangle, tilt: Float[Array, " dim"]) -> Rectangle:

@@ -1,0 +1,48 @@
+"""The arguments that every estimator takes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxsim.estimators._sample import Sample
+
+
+def checked_arguments(
+    function: Any,
+    start: PyTree,
+    data: PyTree,
+    uniforms: Any,
+    weights: Any,
+    cluster: Any,
+    bounds: Any,
+) -> tuple[PyTree, Sample, Array | None, Array, Array]:
+    """The start, the sample, the clusters, and the flat lower and upper bounds."""
+    start = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, start)
+    bounds = getattr(function, "bounds", (None, None)) if bounds is None else bounds
+    lower, upper = (_flat_bound(b, start, s * np.inf) for b, s in zip(bounds, (-1, 1), strict=True))
+    weights = jnp.ones(uniforms.shape[0], lower.dtype) if weights is None else weights
+    sample = Sample(jax.tree.map(jnp.asarray, data), uniforms, jnp.asarray(weights, lower.dtype))
+    sample.check()
+    if cluster is not None:
+        cluster = jnp.asarray(cluster)
+        if cluster.shape != sample.weights.shape:
+            raise ValueError(f"cluster needs one label for each unit, not shape {cluster.shape}.")
+    return start, sample, cluster, lower, upper
+
+
+def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:
+    def spread(limit: Any, subtree: PyTree) -> list[Array]:
+        leaves = [leaf for leaf in jax.tree.leaves(subtree) if eqx.is_inexact_array(leaf)]
+        limit = default if limit is None else limit
+        return [jnp.full_like(leaf, limit).ravel() for leaf in leaves]
+
+    limits, structure = jax.tree.flatten(bound, is_leaf=lambda x: x is None)
+    pairs = zip(limits, structure.flatten_up_to(start), strict=True)
+    pieces = [piece for limit, subtree in pairs for piece in spread(limit, subtree)]
+    if not pieces:
+        raise ValueError("start holds no floating-point array to estimate. Write 0.0 for 0.")
+    return jnp.concatenate(pieces)

@@ -1,0 +1,191 @@
+"""Fitting by simulated scores, moments, EM or sequential simulation.
+
+All start from a rough maximum of the simulated likelihood. They differ only in their equations.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsim.errors import Status
+from jaxsim.fitting._coordinates import Vector
+from jaxsim.fitting._diagnosis import refuse_singular
+from jaxsim.fitting._equation_objective import EquationObjective
+from jaxsim.fitting._methods import MSM, Method, rounds_of
+from jaxsim.fitting._options import AutoDraws
+from jaxsim.fitting._search import Optimum, Search
+from jaxsim.fitting._simulation_error import LARGE, SimulationError, no_error
+from jaxsim.fitting._strategy import Solution
+from jaxsim.models import Equations, Problem
+
+PILOT_DRAWS = AutoDraws(tolerance=0.05, limit=2048)
+_DEFAULT_DRAWS = AutoDraws(tolerance=0.1, limit=4096)
+_MOST_ROUNDS = 30
+# Squared distances in standard errors, at which a search ends.
+_SETTLED, _AS_NEAR_AS_JUMPS_ALLOW = 1e-8, 0.05
+
+
+class JTest(NamedTuple):
+    """Hansen's test that the overidentifying moments have mean zero."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class Root(NamedTuple):
+    solution: Solution
+    j_test: JTest | None
+    failure: str
+    """Why it failed, where the general diagnosis would not know."""
+    caution: str
+
+
+class RootSearch:
+    def __init__(
+        self,
+        pilot: Optimum,
+        search: Search,
+        problem: Problem,
+        method: Method,
+        draws: str,
+        seed: int,
+        cluster: Any,
+    ) -> None:
+        self._pilot, self._likelihood, self._problem, self._method = pilot, search, problem, method
+        # A parameter that the likelihood holds on a bound has no equation to satisfy.
+        held, coordinates = np.asarray(pilot.state.held), copy.copy(search.coordinates)
+        coordinates.lower, coordinates.upper = (
+            np.where(held, pilot.x, b) for b in (coordinates.lower, coordinates.upper)
+        )
+        coordinates.fixed = held
+        directions = coordinates.stored_jacobian(pilot.x)[:, ~held]
+        self._objective = EquationObjective(problem, directions, draws, seed, cluster)
+        self._search = Search(self._objective, coordinates, search.progress)  # type: ignore
+        self._is_diagonal = isinstance(method, MSM) and method.weighting == "diagonal"
+
+    def _round(
+        self, equations: Equations, x: Vector, n_draws: int, reference: Vector, roughly: float
+    ) -> Optimum:
+        stored, hessian = self._search.coordinates.stored(reference), None
+        if equations.is_score:
+            hessian = self._likelihood.objective(stored, self._pilot.n_draws, 0).hessian
+        self._objective.begin(equations, stored, hessian, n_draws, self._is_diagonal)
+        limit = roughly if equations.is_smooth else max(roughly, 1e-3)
+        found = self._search.climb(x, n_draws, roughly=limit, max_steps=40)
+        # The Jacobian is only near the truth, so the last digits of a root may be out of reach.
+        near = found.state.decrement < max(
+            limit, 1e-4 if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
+        )
+        if near and found.is_regular(self._search.coordinates):
+            return _with_status(found, Status.CONVERGED)
+        return (
+            _with_status(found, Status.SINGULAR) if found.state.status == Status.RUNNING else found
+        )
+
+    def _root(self, adapted: Any, x: Vector, n_draws: int) -> tuple[Optimum, Equations]:
+        first, *later = rounds_of(self._method, self._problem, adapted, n_draws)
+        is_iterated = (
+            not first.is_score and getattr(self._method, "instruments", "iterated") == "iterated"
+        )
+        found = self._round(first, x, n_draws, x, 1e-2 if is_iterated else _SETTLED)
+        overidentified = self._objective.rank > (~found.state.held).sum()
+        for equations in later or [first] * bool(overidentified and not is_iterated):
+            if found.converged:
+                found = self._round(equations, found.x, n_draws, found.x, _SETTLED)
+        last = (later or [first])[-1]
+        if first.is_score and found.converged:
+            # The information moves with the estimates, though the equations' reference must not.
+            stored = self._search.coordinates.stored(found.x)
+            self._objective.hessian = self._likelihood.objective(
+                stored, self._pilot.n_draws, 0
+            ).hessian
+            at, terms = self._search.evaluate(found.x, n_draws)
+            found = found._replace(state=found.state._replace(at=at), terms=terms)
+        for _ in range(_MOST_ROUNDS * is_iterated):
+            if not found.converged:
+                break
+            found = self._round(first, found.x, n_draws, found.x, 1e-4)
+            if found.state.n_steps == 0:
+                break
+        else:
+            found = _with_status(found, Status.MAX_STEPS) if is_iterated else found
+        return refuse_singular(found, self._likelihood.coordinates), last
+
+    def _error(self, found: Optimum, is_score: bool) -> SimulationError:
+        """The spread over seeds. A score's root also has a known limit: the likelihood's maximum."""
+        search, inverse = self._search, found.inverse_hessian()
+        weights = self._objective.weights / search.mean_weight
+        runs = [
+            found.terms.scores,
+            *(search.evaluate(found.x, found.n_draws, k)[1].scores for k in (1, 2)),
+        ]
+        moves = (weights[:, None] * (runs - np.mean(runs, axis=0)) @ inverse).reshape(
+            -1, len(inverse)
+        )
+        spread, gap = moves.T @ moves / 2, (found.x - self._pilot.x) * is_score
+        # Only a gap that the spread and the pilot's own error cannot explain counts as bias.
+        noise = 9 * (np.diagonal(spread) + PILOT_DRAWS.tolerance**2 * np.diagonal(inverse))
+        error = no_error(len(gap))._replace(spread=spread, bias=np.where(gap**2 > noise, gap, 0))
+        jacobian = search.coordinates.reported(found.x)[1]
+        errors = np.sqrt(np.diagonal(jacobian @ inverse @ jacobian.T))
+        return error._replace(
+            ratios=error.reported(jacobian) / np.where(errors > 0, errors, np.inf)
+        )
+
+    def solve(self, adapted: Any, plan: int | AutoDraws | None) -> Root:
+        auto = _DEFAULT_DRAWS if plan is None else plan
+        count = min(256, auto.limit) if isinstance(auto, AutoDraws) else int(auto)
+        while True:
+            found, equations = self._root(adapted, self._pilot.x, count)
+            if self._objective.n_failed:
+                text = (
+                    f"Accept-reject accepted none of its {equations.counts(count)[0]:,} proposals for "
+                    f"{self._objective.n_failed:,} units, whose scores are therefore missing. Raise "
+                    "MSS(n_proposals=...), or use bound='ghk' or another simulator."
+                )
+                found = _with_status(found, Status.OUT_OF_UNIFORMS)
+                return Root(self._finished(found, no_error(len(found.x), np.nan)), None, text, "")
+            if not found.converged:
+                return Root(self._finished(found, no_error(len(found.x), np.nan)), None, "", "")
+            error = self._error(found, equations.is_score)
+            worst = float(error.ratios.max())
+            if not isinstance(auto, AutoDraws) or worst <= auto.tolerance or count >= auto.limit:
+                break
+            count = min(
+                auto.limit, count * 2 ** int(np.ceil(np.log2(1.2 * (worst / auto.tolerance) ** 2)))
+            )
+
+        caution, errors = "", np.sqrt(np.diagonal(found.inverse_hessian()))
+        bias = np.abs(error.bias) / np.where(errors > 0, errors, np.inf)
+        if bias.max() > LARGE:
+            name = self._search.coordinates.names[int(bias.argmax())]
+            caution = (
+                f"With {count:,} draws {name} is {bias.max():.2g} standard errors from the "
+                "likelihood's maximum, which is more than noise. Use more draws, or more sweeps."
+            )
+        elif isinstance(plan, AutoDraws) and worst > plan.tolerance:
+            caution = (
+                f"The limit of {count:,} draws was reached with a simulation error of {worst:.2g} "
+                "standard errors, which the standard errors include. Raise AutoDraws(limit=...)."
+            )
+        return Root(self._finished(found, error), self._j_test(found), "", caution)
+
+    def _j_test(self, found: Optimum) -> JTest | None:
+        df = int(self._objective.rank - (~self._pilot.state.held).sum())
+        if df < 1 or self._is_diagonal:
+            return None
+        from scipy.special import chdtrc
+
+        statistic = 2 * float(found.state.at.value)
+        return JTest(statistic, df, float(chdtrc(df, statistic)))
+
+    def _finished(self, found: Optimum, error: SimulationError) -> Solution:
+        """The solution, with the log-likelihood in place of the moments' square."""
+        value = self._likelihood.evaluate(found.x, self._pilot.n_draws)[1].value
+        return Solution(found._replace(terms=found.terms._replace(value=value)), error)
+
+
+def _with_status(found: Optimum, status: Status) -> Optimum:
+    return found._replace(state=found.state._replace(status=status.value))

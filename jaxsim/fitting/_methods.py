@@ -1,0 +1,180 @@
+"""The methods of estimation, their options, and the equations that each gives a model."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsim import models
+from jaxsim.errors import ModelError
+from jaxsim.fitting._options import MSL, is_count
+from jaxsim.models import Equations, Problem
+
+_PROBIT_SIMULATORS = ("ghk", "frequency", "importance", "stern", "parabolic_cylinder")
+
+
+def _require_choice(name: str, value: Any, choices: tuple) -> None:
+    if value not in choices:
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _require_counts(options: Any, *names: str) -> None:
+    for name in names:
+        value = getattr(options, name)
+        if not (is_count(value) or value is None is getattr(type(options), name)):
+            raise ModelError(f"{name} must be a whole number, one or more, not {value!r}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MSS:
+    """In place of ``method="mss"``: simulated scores with options.
+
+    Parameters
+    ----------
+    simulator
+        ``"ghk"``, ``"gibbs"`` or ``"accept_reject"`` for a probit or Tobit, where the default is
+        the first. ``"ratio"``, for any likelihood, simulates the score's numerator and denominator
+        from independent draws.
+    n_sweeps
+        The length of each Gibbs chain.
+    bound
+        Accept-reject's proposals: ``"ghk"``, or ``"independent"`` truncated normals.
+    n_proposals
+        How many of them each unit gets. The default grows with ``n_draws``.
+    """
+
+    simulator: str | None = None
+    n_sweeps: int = 10
+    bound: str = "ghk"
+    n_proposals: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_choice(
+            "simulator", self.simulator, (None, "ghk", "gibbs", "accept_reject", "ratio")
+        )
+        _require_choice("bound", self.bound, ("ghk", "independent"))
+        _require_counts(self, "n_sweeps", "n_proposals")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MSM:
+    """In place of ``method="msm"``: simulated moments with options.
+
+    Parameters
+    ----------
+    simulator
+        For a probit's residuals: ``"ghk"``, ``"frequency"``, ``"importance"``, ``"stern"`` or
+        ``"parabolic_cylinder"``.
+    instruments
+        ``"crude"`` are Talvitie's. ``"two_step"`` goes on to near-optimal ones at the crude
+        estimates, and ``"iterated"`` renews those until the estimates settle.
+    instrument_draws
+        The draws behind the near-optimal instruments. The default is ``n_draws``, and at least 64.
+    extra
+        A choice formula for further instruments, which overidentify the model.
+    weighting
+        ``"optimal"`` is the inverse of the moments' variance, and gives the J test.
+        ``"diagonal"`` ignores their correlations.
+    """
+
+    simulator: str = "ghk"
+    instruments: str = "iterated"
+    instrument_draws: int | None = None
+    extra: str | None = None
+    weighting: str = "optimal"
+
+    def __post_init__(self) -> None:
+        _require_choice("simulator", self.simulator, _PROBIT_SIMULATORS)
+        _require_choice("instruments", self.instruments, ("crude", "two_step", "iterated"))
+        _require_choice("weighting", self.weighting, ("optimal", "diagonal"))
+        _require_counts(self, "instrument_draws")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MASS:
+    """In place of ``method="mass"``: sequential simulation with options.
+
+    Parameters
+    ----------
+    depth
+        A Tobit's uncensored outcomes fall in ``2 ** depth`` cells of equal frequency.
+    instrument_draws
+        As in :class:`MSM`.
+    """
+
+    depth: int = 4
+    instrument_draws: int | None = None
+
+    def __post_init__(self) -> None:
+        _require_counts(self, "depth", "instrument_draws")
+
+
+@dataclasses.dataclass(frozen=True)
+class SEM:
+    """Simulated EM, which has no options."""
+
+
+Method = MSL | MSS | MSM | MASS | SEM
+_BY_NAME = {"msl": MSL, "mss": MSS, "msm": MSM, "sem": SEM, "mass": MASS}
+
+
+def checked_method(method: Any, likelihood: Any, model: str) -> Method:
+    offered = likelihood.methods
+    if method is None:
+        return MSL()
+    for name in offered:
+        if isinstance(method, _BY_NAME[name]):
+            return method
+        if isinstance(method, str) and method == name:
+            return _BY_NAME[name]()
+    raise ModelError(
+        f"{model} has the methods {', '.join(map(repr, offered))}, but not {method!r}."
+    )
+
+
+def rounds_of(method: Method, problem: Problem, adapted: Any, n_draws: int) -> list[Equations]:
+    """The equations to solve in turn. ``adapted`` is the likelihood on fitted draws, if any."""
+    likelihood = problem.log_likelihood
+    is_latent = isinstance(likelihood, models.LatentLikelihood)
+    if isinstance(method, MSM | MASS):
+        count = method.instrument_draws or max(n_draws, 64)
+        if isinstance(method, MASS):
+            return [models.SequentialMoments(likelihood, _cuts(problem, method.depth), count)]
+        if method.simulator != "ghk" and not is_latent:
+            raise ModelError("A logit has one simulator, so leave MSM's simulator out.")
+        stages = {"crude": [True], "two_step": [True, False], "iterated": [False]}[
+            method.instruments
+        ]
+        return [
+            models.ChoiceMoments(likelihood, method.simulator, crude, count) for crude in stages
+        ]
+
+    options = method if isinstance(method, MSS) else MSS()
+    if options.simulator not in (None, "ratio") and not is_latent:
+        raise ModelError(
+            f"This model's score has the simulator 'ratio', not {options.simulator!r}."
+        )
+    if likelihood.n_dims and is_latent and options.simulator != "ratio":
+        models.require_fixed_limits(problem)
+        settings = options.n_sweeps, options.bound, options.n_proposals, n_draws
+        return [
+            models.LatentScore(
+                likelihood, options.simulator or "ghk", adapted is not None, *settings
+            )
+        ]
+    kind = (
+        models.MixtureExpectation
+        if isinstance(method, SEM) and likelihood.n_dims
+        else models.RatioScore
+    )
+    return [kind(likelihood if adapted is None else adapted)]
+
+
+def _cuts(problem: Problem, depth: int) -> Any:
+    censoring = problem.log_likelihood.censoring
+    if censoring is None:
+        return np.zeros(1)
+    lower, upper = (np.asarray(problem.data[side]) for side in ("lower", "upper"))
+    inner = np.quantile(lower[lower == upper], np.arange(1, 2**depth) / 2**depth, method="lower")
+    cuts = np.unique([*inner, *censoring])
+    return cuts[np.isfinite(cuts)]
