@@ -53,6 +53,25 @@ SIMULATORS = {
     "gibbs": lambda x, chol, u: simulators.gibbs(x, UPPER, chol, u.reshape(4, 2, 3)),
     "logit_kernel": lambda x, chol, u: simulators.logit_kernel(x, chol, u, bandwidth=0.1),
     "mixed_logit": lambda x, chol, u: simulators.mixed_logit(x[None], chol[None], np.array([1]), u),
+    **{
+        name: lambda x, chol, u, name=name: getattr(simulators, name)(x, UPPER, chol, u)
+        for name in ("frequency", "importance", "stern", "parabolic_cylinder")
+    },
+    **{
+        name: lambda x, chol, u, name=name: getattr(simulators, name)(
+            x, UPPER, chol, u.reshape(4, 2, 3)
+        )[0]
+        for name in ("accept_reject", "inverse_probability")
+    },
+    "factor_analytic": lambda x, chol, u: simulators.factor_analytic(x, UPPER, chol, x + 1, u),
+    "probit_kernel": lambda x, chol, u: simulators.probit_kernel(x, chol, u, bandwidth=0.1),
+    "control_variates": lambda x, chol, u: simulators.control_variates(u @ x, u @ chol),
+    "rejection": lambda x, chol, u: simulators.rejection(
+        lambda v: v + x[:2], lambda z: -z @ z, u.reshape(4, 2, 3)
+    )[0],
+    "metropolis": lambda x, chol, u: (
+        simulators.metropolis(lambda z: -z @ z, x[:2], chol[:2, :2], u.reshape(4, 2, 3)).draws
+    ),
 }
 
 

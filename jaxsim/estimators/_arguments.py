@@ -24,14 +24,27 @@ def checked_arguments(
     start = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, start)
     bounds = getattr(function, "bounds", (None, None)) if bounds is None else bounds
     lower, upper = (_flat_bound(b, start, s * np.inf) for b, s in zip(bounds, (-1, 1), strict=True))
+    is_weighted = weights is not None
     weights = jnp.ones(uniforms.shape[0], lower.dtype) if weights is None else weights
     sample = Sample(jax.tree.map(jnp.asarray, data), uniforms, jnp.asarray(weights, lower.dtype))
     sample.check()
+    sample = _without_idle_nans(sample) if is_weighted else sample
     if cluster is not None:
         cluster = jnp.asarray(cluster)
         if cluster.shape != sample.weights.shape:
             raise ValueError(f"cluster needs one label for each unit, not shape {cluster.shape}.")
     return start, sample, cluster, lower, upper
+
+
+def _without_idle_nans(sample: Sample) -> Sample:
+    """A unit of weight zero must not put its missing values into a gradient."""
+    stand_in = jnp.argmax(jnp.abs(sample.weights))
+
+    def mended(leaf: Array) -> Array:
+        idle = (sample.weights == 0).reshape(-1, *[1] * (leaf.ndim - 1))
+        return jnp.where(idle & jnp.isnan(leaf), leaf[stand_in], leaf)
+
+    return Sample(jax.tree.map(mended, sample.data), sample.uniforms, sample.weights)
 
 
 def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:

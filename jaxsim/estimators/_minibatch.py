@@ -31,7 +31,7 @@ class Minibatch(eqx.Module):
     def __check_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise ValueError(
-                f"solver must be an optax optimiser, such as optax.adam(0.01), not {self.optimizer!r}."
+                f"solver must be an optax optimiser like optax.adam(0.01), not {self.optimizer}."
             )
         if self.batch_size < 1:
             raise ValueError(f"batch_size must be one or more, not {self.batch_size}.")

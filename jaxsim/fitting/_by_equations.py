@@ -22,8 +22,9 @@ from jaxsim.models import Equations, Problem
 PILOT_DRAWS = AutoDraws(tolerance=0.05, limit=2048)
 _DEFAULT_DRAWS = AutoDraws(tolerance=0.1, limit=4096)
 _MOST_ROUNDS = 30
-# Squared distances in standard errors, at which a search ends.
-_SETTLED, _AS_NEAR_AS_JUMPS_ALLOW = 1e-8, 0.05
+# Squared distances from the root, in standard errors: the one aimed for, and the one accepted. The
+# Jacobian is only near the truth, so the last digits may be out of reach.
+_SETTLED, _AS_NEAR_AS_JUMPS_ALLOW = (1e-7, 1e-4), (1e-3, 0.05)
 
 
 class JTest(NamedTuple):
@@ -65,56 +66,77 @@ class RootSearch:
         self._search = Search(self._objective, coordinates, search.progress)  # type: ignore
         self._is_diagonal = isinstance(method, MSM) and method.weighting == "diagonal"
 
+    def _hessian(self, x: Vector) -> np.ndarray:
+        """The log-likelihood's, in the stored parameters: the expected Jacobian of a score."""
+        stored = self._search.coordinates.stored(x)
+        return self._likelihood.objective(stored, self._pilot.n_draws, 0).hessian
+
     def _round(
-        self, equations: Equations, x: Vector, n_draws: int, reference: Vector, roughly: float
+        self,
+        equations: Equations,
+        x: Vector,
+        n_draws: int,
+        jacobian: Any = None,
+        *,
+        follow: bool = False,
     ) -> Optimum:
-        stored, hessian = self._search.coordinates.stored(reference), None
-        if equations.is_score:
-            hessian = self._likelihood.objective(stored, self._pilot.n_draws, 0).hessian
-        self._objective.begin(equations, stored, hessian, n_draws, self._is_diagonal)
-        limit = roughly if equations.is_smooth else max(roughly, 1e-3)
-        found = self._search.climb(x, n_draws, roughly=limit, max_steps=40)
-        # The Jacobian is only near the truth, so the last digits of a root may be out of reach.
-        near = found.state.decrement < max(
-            limit, 1e-4 if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
-        )
-        if near and found.is_regular(self._search.coordinates):
-            return _with_status(found, Status.CONVERGED)
-        return (
-            _with_status(found, Status.SINGULAR) if found.state.status == Status.RUNNING else found
-        )
+        stored = self._search.coordinates.stored(x)
+        self._objective.begin(equations, stored, n_draws, self._is_diagonal, follow)
+        self._objective.jacobian = jacobian
+        roughly, enough = _SETTLED if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
+        found = self._search.climb(x, n_draws, roughly=roughly, max_steps=30)
+        if found.state.decrement < enough:
+            is_regular = found.is_regular(self._search.coordinates)
+            return _with_status(found, Status.CONVERGED if is_regular else Status.SINGULAR)
+        return found
+
+    def _with_jacobian(self, found: Optimum, jacobian: np.ndarray) -> Optimum:
+        self._objective.jacobian = jacobian
+        at, terms = self._search.evaluate(found.x, found.n_draws)
+        found = found._replace(state=found.state._replace(at=at), terms=terms)
+        is_regular = found.is_regular(self._search.coordinates)
+        return found if is_regular else _with_status(found, Status.SINGULAR)
+
+    def _renewing(self, equations: Equations, x: Vector, n_draws: int) -> Optimum:
+        """The root when the instruments are renewed at every point, as if they were iterated."""
+        hessian = self._hessian(x)
+
+        def full_jacobian(found: Optimum) -> np.ndarray:
+            return self._objective.full_jacobian(
+                self._search.coordinates.stored(found.x), n_draws, hessian
+            )
+
+        found = self._round(equations, x, n_draws, hessian, follow=True)
+        if not found.converged:
+            found = self._round(equations, found.x, n_draws, full_jacobian(found), follow=True)
+        return self._with_jacobian(found, full_jacobian(found)) if found.converged else found
 
     def _root(self, adapted: Any, x: Vector, n_draws: int) -> tuple[Optimum, Equations]:
-        first, *later = rounds_of(self._method, self._problem, adapted, n_draws)
-        is_iterated = (
-            not first.is_score and getattr(self._method, "instruments", "iterated") == "iterated"
-        )
-        found = self._round(first, x, n_draws, x, 1e-2 if is_iterated else _SETTLED)
-        overidentified = self._objective.rank > (~found.state.held).sum()
-        for equations in later or [first] * bool(overidentified and not is_iterated):
-            if found.converged:
-                found = self._round(equations, found.x, n_draws, found.x, _SETTLED)
-        last = (later or [first])[-1]
-        if first.is_score and found.converged:
-            # The information moves with the estimates, though the equations' reference must not.
-            stored = self._search.coordinates.stored(found.x)
-            self._objective.hessian = self._likelihood.objective(
-                stored, self._pilot.n_draws, 0
-            ).hessian
-            at, terms = self._search.evaluate(found.x, n_draws)
-            found = found._replace(state=found.state._replace(at=at), terms=terms)
-        for _ in range(_MOST_ROUNDS * is_iterated):
-            if not found.converged:
-                break
-            found = self._round(first, found.x, n_draws, found.x, 1e-4)
-            if found.state.n_steps == 0:
-                break
+        method, rounds = self._method, rounds_of(self._method, self._problem, adapted, n_draws)
+        is_iterated = not isinstance(method, MSM) or method.instruments == "iterated"
+        if rounds[0].is_score:
+            found = self._round(rounds[0], x, n_draws, self._hessian(x))
+            found = self._with_jacobian(found, self._hessian(found.x)) if found.converged else found
+        elif is_iterated and not getattr(method, "extra", None):
+            found = self._renewing(rounds[0], x, n_draws)
         else:
-            found = _with_status(found, Status.MAX_STEPS) if is_iterated else found
-        return refuse_singular(found, self._likelihood.coordinates), last
+            # Each further round renews the instruments and the weighting.
+            n_more = (
+                _MOST_ROUNDS
+                if is_iterated
+                else len(rounds) > 1 or bool(getattr(method, "extra", None))
+            )
+            found = self._round(rounds[0], x, n_draws)
+            for _ in range(n_more):
+                if not found.converged or (is_iterated and found.state.n_steps == 0):
+                    break
+                found = self._round(rounds[-1], found.x, n_draws)
+            if is_iterated and found.converged and found.state.n_steps:
+                found = _with_status(found, Status.MAX_STEPS)
+        return refuse_singular(found, self._likelihood.coordinates), rounds[-1]
 
     def _error(self, found: Optimum, is_score: bool) -> SimulationError:
-        """The spread over seeds. A score's root also has a known limit: the likelihood's maximum."""
+        """The spread over seeds, and for a score the gap to the likelihood's maximum."""
         search, inverse = self._search, found.inverse_hessian()
         weights = self._objective.weights / search.mean_weight
         runs = [
@@ -141,9 +163,9 @@ class RootSearch:
             found, equations = self._root(adapted, self._pilot.x, count)
             if self._objective.n_failed:
                 text = (
-                    f"Accept-reject accepted none of its {equations.counts(count)[0]:,} proposals for "
-                    f"{self._objective.n_failed:,} units, whose scores are therefore missing. Raise "
-                    "MSS(n_proposals=...), or use bound='ghk' or another simulator."
+                    f"Accept-reject accepted none of its {equations.counts(count)[0]:,} "
+                    f"proposals for {self._objective.n_failed:,} units, whose scores are missing. "
+                    "Raise MSS(n_proposals=...), or use bound='ghk' or another simulator."
                 )
                 found = _with_status(found, Status.OUT_OF_UNIFORMS)
                 return Root(self._finished(found, no_error(len(found.x), np.nan)), None, text, "")

@@ -60,8 +60,8 @@ def failure(
     if status == Status.SINGULAR:
         cause = spec.explain(at_fault, problem.data) or (
             "The log-likelihood does not change along a combination of them. Look for duplicated "
-            "or collinear regressors or error components, or for outcomes predicted perfectly (separation), and drop "
-            "or fix one of these parameters."
+            "or collinear regressors or error components, or for outcomes predicted perfectly "
+            "(separation), and drop or fix one of these parameters."
         )
         return f"Not identified: {named}. {cause}"
     if status == Status.UNBOUNDED:
@@ -88,8 +88,9 @@ def on_boundary(search: Search, optimum: Optimum) -> np.ndarray:
     for k, parameter in enumerate(coordinates.parameters):
         free_spread = parameter.is_spread and not held[k] and coordinates.lower[k] == 0
         if free_spread and x[k] < _CLEAR_OF_ZERO * np.sqrt(inverse[k, k]):
+            # The others respond about linearly to the variance, which halves the extrapolation.
             guess = np.clip(
-                x - inverse[k] * x[k] / inverse[k, k], coordinates.lower, coordinates.upper
+                x - inverse[k] * x[k] / inverse[k, k] / 2, coordinates.lower, coordinates.upper
             )
             flagged[k] = _fits_as_well_at_zero(search, optimum, guess, k)
     return flagged

@@ -71,24 +71,23 @@ class EquationObjective:
         self._draws, self._seed, self._cluster = draws, seed, cluster
         self.weights = np.asarray(problem.weights)
         self.n_failed = self.rank = 0
+        self.jacobian: np.ndarray | None = None
+        """If set, it stands in for the equations' own."""
         self._latest: tuple[Any, Any] = None, None
 
     def begin(
         self,
         equations: Equations,
         reference: np.ndarray,
-        hessian: Any,
         n_draws: int,
         diagonal: bool,
+        follow: bool,
     ) -> None:
-        """Start a round: fix the instruments and the weighting at ``reference``.
-
-        ``hessian`` is the log-likelihood's, which serves as the Jacobian of a simulated score.
-        """
-        self._equations, self._reference, self.hessian = equations, reference, hessian
+        """Start a round, and fix its weighting. With ``follow`` the reference moves with x."""
+        self._equations, self._reference = equations, None if follow else reference
         self._latest = None, None
         variance = moment_variance(
-            self._moments(reference, n_draws, 0)[0], self.weights, self._cluster
+            self._free(self._moments(reference, n_draws, 0)[0].T).T, self.weights, self._cluster
         )
         variance = np.nan_to_num(
             variance / self.weights[self.weights > 0].mean(), posinf=0, neginf=0
@@ -97,10 +96,26 @@ class EquationObjective:
             np.diag(np.diagonal(variance)) if diagonal else variance
         )
 
+    def full_jacobian(self, x: np.ndarray, n_draws: int, hessian: np.ndarray) -> np.ndarray:
+        """The Jacobian when the instruments move too, which keeps the sandwich robust.
+
+        Their part is a forward difference, since autodiff would need a second order to compile.
+        """
+        moments, jacobian = self._moments(x, n_draws, 0)
+        curvature = np.nan_to_num(np.abs(np.diagonal(hessian)) / self.weights.mean())
+        jacobian = jacobian.copy()
+        for k in np.flatnonzero((curvature > 0) & self._directions.any(axis=1)):
+            step = 1e-4 / np.sqrt(curvature[k])
+            moved, _ = self._moments(x, n_draws, 0, x + step * np.eye(len(x))[k])
+            jacobian[:, k] += self.weights @ (moved - moments) / step
+        return jacobian
+
     def _moments(
-        self, x: np.ndarray, n_draws: int, replicate: int
-    ) -> tuple[Float[np.ndarray, "unit moment"], Any]:
-        if self._latest[0] == (x.tobytes(), replicate):
+        self, x: np.ndarray, n_draws: int, replicate: int, reference: np.ndarray | None = None
+    ) -> tuple[Float[np.ndarray, "unit moment"], Float[np.ndarray, "moment param"]]:
+        reference = next(point for point in (reference, self._reference, x) if point is not None)
+        key = x.tobytes(), reference.tobytes(), replicate
+        if self._latest[0] == key:
             return self._latest[1]
         equations, problem = self._equations, self._problem
         # Accept-reject is exact only on independent proposals.
@@ -108,13 +123,13 @@ class EquationObjective:
         counts, first = equations.counts(n_draws), _FIRST_STREAM + 2 * replicate
         keys: list[Any] = [key_of(self._seed, first + k) for k in range(2)]
         streams = tuple(
-            Stream(key, problem.n_units, count, equations.n_dims, method=method)
-            for key, count in zip(keys, counts, strict=True)
+            Stream(own, problem.n_units, count, equations.n_dims, method=method)
+            for own, count in zip(keys, counts, strict=True)
         )
         width = max(counts) * (equations.n_dims + 1) * (1 if equations.is_score else len(x))
         per_block = min(math.ceil(2**14 / width), 64, problem.n_units)
         pieces = pieces_of(np.arange(problem.n_units), per_block, n_cores())
-        arguments = pieces[0], equations, problem, streams, x, self._reference
+        arguments = pieces[0], equations, problem, streams, x, reference
         program, (_, *arrays) = self._programs.bind(_evaluate, *arguments)
         outputs: PyTree = in_threads(lambda piece: program((piece, *arrays)), pieces, n_cores())
         moments, succeeded, jacobians = (np.stack(part) for part in zip(*outputs, strict=True))
@@ -122,21 +137,19 @@ class EquationObjective:
         moments = np.where(counted[:, None], moments.reshape(pieces.size, -1)[slots], 0)
         if not replicate:
             self.n_failed = int((~succeeded.ravel()[slots] & counted).sum())
-        with np.errstate(invalid="ignore", over="ignore"):
-            self._latest = (
-                (x.tobytes(), replicate),
-                (self._free(moments.T).T, jacobians.sum(axis=0)),
-            )
+        self._latest = key, (moments, jacobians.sum(axis=0))
         return self._latest[1]
 
     def _free(self, rows: np.ndarray) -> np.ndarray:
         n = len(self._directions)
-        return np.concatenate([self._directions.T @ rows[:n], rows[n:]])
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.concatenate([self._directions.T @ rows[:n], rows[n:]])
 
     def __call__(self, x: np.ndarray, n_draws: int, replicate: int) -> Terms:
         moments, jacobian = self._moments(x, n_draws, replicate)
         with np.errstate(invalid="ignore", over="ignore"):
-            jacobian = self._free(self.hessian if self._equations.is_score else jacobian)
+            moments = self._free(moments.T).T
+            jacobian = self._free(jacobian if self.jacobian is None else self.jacobian)
             at = gauss_newton(self.weights @ moments, jacobian, self._weighting)
             scores = as_scores(moments, jacobian, self._weighting)
         return Terms(*(-np.asarray(part) for part in at), moments.sum(axis=1), scores)  # type: ignore

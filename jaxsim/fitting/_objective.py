@@ -65,7 +65,7 @@ def _proposals(mesh: Mesh | None, data: PyTree, shared: tuple) -> PyTree:
 
 
 class Objective:
-    """Evaluates one problem, in the stored parameters. Sums are in float64 whatever ``dtype`` is."""
+    """Evaluates one problem, in the stored parameters. Its sums are always in float64."""
 
     def __init__(
         self,

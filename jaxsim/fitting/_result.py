@@ -170,7 +170,7 @@ class Result:
 
     @property
     def j_test(self) -> JTest | None:
-        """The ``statistic``, ``df`` and ``pvalue`` of overidentified, optimally weighted moments."""
+        """The ``statistic``, ``df`` and ``pvalue`` of overidentified moments, or ``None``."""
         return self._found.j_test
 
     @property

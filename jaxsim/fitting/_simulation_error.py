@@ -1,8 +1,8 @@
 """How far a simulated optimum is from the one that infinitely many draws would give.
 
 The units' scores are computed again at the same point on independent randomisations, and the
-inverse Hessian turns their spread and bias into those of the estimates. Units draw independently, so
-a few randomisations of many units are enough.
+inverse Hessian turns their spread and bias into those of the estimates. Units draw independently,
+so a few randomisations of many units are enough.
 """
 
 from typing import NamedTuple

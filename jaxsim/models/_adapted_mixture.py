@@ -1,8 +1,8 @@
 """Importance sampling of random coefficients, round each unit's posterior.
 
 A unit keeps a quadratic fit to its log-likelihood in the coefficients. The proposal is that
-quadratic times the current mixing density, in closed form, so it moves with the parameters. One that
-stayed put would give wrong standard errors on a long panel.
+quadratic times the current mixing density, in closed form, so it moves with the parameters. One
+that stayed put would give wrong standard errors on a long panel.
 """
 
 import abc

@@ -80,7 +80,7 @@ class MixtureExpectation(Equations):
             (row, row) not in mixing.entries for row in range(len(mixing.columns))
         ):
             raise ModelError(
-                "Simulated EM needs random coefficients with a joint normal density, which rules out "
+                "Simulated EM needs coefficients with a joint normal density, which rules out "
                 "triangular and uniform ones and those moved by factors alone. Use 'mss' or 'msl'."
             )
 

@@ -1,7 +1,7 @@
 """Simulated scores of the canonical model (Hajivassiliou and McFadden, 1998).
 
-The score is the expectation, given what is seen, of the latent vector's own score. That is linear in
-its first two moments, so the simulators differ only in how they draw it.
+The score is the expectation, given what is seen, of the latent vector's own score. That is linear
+in its first two moments, so the simulators differ only in how they draw it.
 """
 
 import equinox as eqx
@@ -119,6 +119,6 @@ def _limits_move(problem: Problem) -> Array:
 def require_fixed_limits(problem: Problem) -> None:
     if problem.log_likelihood.layout.two_sided and _limits_move(problem):
         raise ModelError(
-            "These limits depend on the parameters, which the latent vector's own score leaves out. "
+            "These limits depend on the parameters, which the latent vector's score leaves out. "
             "Use method='msl', or MSS(simulator='ratio')."
         )

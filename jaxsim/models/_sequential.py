@@ -1,7 +1,7 @@
 """McFadden's multinomial approximation and sequential simulation (MASS), for a panel.
 
-A history is a path down a binary tree: period by period, halving the cells of the outcome. Each fork
-adds the probability of the branch not taken, simulated without bias, times an instrument from
+A history is a path down a binary tree: period by period, halving the cells of the outcome. Each
+fork adds the probability of the branch not taken, simulated without bias, times an instrument from
 independent draws. With exact probabilities the sum is the score of the cells that were seen.
 """
 

@@ -1,9 +1,9 @@
 r"""GHK's value, score and Hessian, for a small multiple of the cost of its score.
 
-A draw's log weight is a sum of scalar functions of the limits :math:`c_j = b_j - \sum_k W_{jk} e_k`,
-and so is each :math:`e_j`. Its Hessian is therefore :math:`\sum_j \kappa_j \nabla c_j \nabla c_j'`
-plus the terms from the products :math:`W_{jk} e_k`. A backward sweep gives the :math:`\kappa_j`, and
-a forward one the gradients of the limits.
+A draw's log weight is a sum of scalar functions of the limits
+:math:`c_j = b_j - \sum_k W_{jk} e_k`, and so is each :math:`e_j`. Its Hessian is therefore
+:math:`\sum_j \kappa_j \nabla c_j \nabla c_j'` plus the terms from the products :math:`W_{jk} e_k`.
+A backward sweep gives the :math:`\kappa_j`, and a forward one the gradients of the limits.
 """
 
 import functools

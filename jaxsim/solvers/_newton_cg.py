@@ -52,7 +52,8 @@ def newton_cg(
     """Minimise within bounds from Hessian-vector products. Return the point, status and steps.
 
     It has converged when conjugate gradients solve the Newton equations, meet only positive
-    curvature, and find a tiny decrement. A flat direction that they never try goes unnoticed.
+    curvature, and find a tiny decrement. They must then solve for an arbitrary right side too,
+    which they cannot if the Hessian is singular.
     """
     eps = jnp.finfo(start.dtype).eps
     tolerance = 1e-12 if jnp.finfo(start.dtype).bits == 64 else 1e-5
@@ -106,4 +107,13 @@ def newton_cg(
     x, _, _, status, count = jax.lax.while_loop(
         lambda s: s[3] == Status.RUNNING.value, advance, first
     )
-    return x, status, count
+    free = (x > lower) & (x < upper)
+    arbitrary = jnp.where(free, jnp.sin(jnp.arange(1, len(x) + 1, dtype=x.dtype) ** 2), 0)
+    probe = _steihaug(
+        lambda v: jnp.where(free, jax.jvp(jax.grad(objective), (x,), (v,))[1], 0),
+        arbitrary,
+        one / eps,
+        1e-3 * one,
+    )
+    is_flat = (status == Status.CONVERGED.value) & (probe.on_edge | (probe.count >= _MOST_PRODUCTS))
+    return x, jnp.where(is_flat, Status.SINGULAR.value, status), count

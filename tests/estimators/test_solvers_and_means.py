@@ -53,6 +53,23 @@ def test_many_parameters_are_fitted_and_differentiated_without_a_hessian():
     np.testing.assert_allclose(both(Y), projection[0], atol=1e-9)
 
 
+def test_a_flat_direction_is_noticed_without_a_hessian():
+    found = estimators.msl(
+        squares, Line(jnp.zeros(400), n_used=400), (X[:300], Y[:300]), NO_DRAWS[:300]
+    )
+    assert found.status == Status.SINGULAR
+
+
+def test_missing_values_in_a_unit_of_weight_zero_reach_no_gradient():
+    def mean(y):
+        options = {"weights": np.array([0.0, 1, 1]), "cov": None}
+        return estimators.msl(
+            lambda m, y, u: -((y - m) ** 2), 0.0, y, NO_DRAWS[:3], **options
+        ).params
+
+    np.testing.assert_allclose(jax.grad(mean)(np.array([np.nan, 1, 2])), [0, 0.5, 0.5], atol=1e-12)
+
+
 CHOICES = choice_data(choice_frame(0, 8, 2, gaps=True))
 
 

@@ -33,7 +33,7 @@ problem = model.bind(choice_data(frame))
 stream = jaxsim.draws.Stream(jax.random.key(0), 203, 32, 2)
 def slope(weights, devices):
     parts = problem.log_likelihood, problem.start, problem.data, stream
-    return jaxsim.estimators.msl(*parts, weights=weights, devices=devices, cov=None).params["mean"][0]
+    return jaxsim.estimators.msl(*parts, weights=weights, devices=devices).params["mean"][0]
 slopes = [jax.grad(slope)(problem.weights, n).tolist() for n in (None, 4)]
 print(json.dumps([[figures(frame, n) for n in (1, 2, 4)], slopes]))
 """
