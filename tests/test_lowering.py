@@ -90,6 +90,16 @@ def test_uniforms(method):
     assert host_calls(lambda key: draws.uniforms(key, 2, 8, 3, method=method), key) == []
 
 
+def test_msm_and_its_gradient():
+    def estimate(x):
+        found = estimators.msm(
+            lambda mean, x, u: x - mean + u.mean(), 0.0, x, np.full((5, 4, 1), 0.5)
+        )
+        return found.params + found.cov.sum()
+
+    assert host_calls(jax.value_and_grad(estimate), np.ones((5, 2))) == []
+
+
 def noisy_line(slopes, x, uniforms):
     return -jnp.mean((x @ slopes - uniforms[:, 0]) ** 2)
 

@@ -13,6 +13,9 @@ from jaxsim.fitting._objective import Objective, Terms
 from jaxsim.fitting._progress import Progress
 from jaxsim.solvers import NewtonState, Quadratic, newton_steps
 
+# At this decrement the curvature is settled to five digits, and the last step mends the rest.
+_SIMULATED_TOLERANCE = 1e-9
+
 
 class Optimum(NamedTuple):
     """Where a search stands, with the derivatives there in the search's coordinates."""
@@ -103,6 +106,7 @@ class Search:
             upper=upper,
             max_steps=max_steps,
             dtype=self.objective.dtype,
+            tolerance=_SIMULATED_TOLERANCE if self.objective.n_dims else 0.0,
         ):
             if terms is None or (
                 latest[0] is not None and np.array_equal(latest[0], state.at.gradient)

@@ -118,10 +118,12 @@ def _from_runs(
         np.zeros(len(held)),
         0.0,
     )
-    counts = errors[0, 1] > 0
-    ratios = np.where(counts, error.reported(jacobian) / errors[0].min(axis=0), 0)
-    # Beside a boundary the curvature changes too fast for a standard error to mean much.
-    counts &= ~search.coordinates.near_bounds(optimum.x, np.sqrt(np.diagonal(inverse)))
+    # Beside a boundary the scores vanish and the curvature changes fast, so a standard error
+    # means little. The larger kind is then the yardstick, and its own error is not judged.
+    is_near = search.coordinates.near_bounds(optimum.x, np.sqrt(np.diagonal(inverse)))
+    yardstick = np.where(is_near, errors[0].max(axis=0), errors[0].min(axis=0))
+    ratios = np.where(errors[0, 1] > 0, error.reported(jacobian) / yardstick, 0)
+    counts = (errors[0, 1] > 0) & ~is_near
     wobble = np.nan_to_num(np.log(errors).std(axis=0, ddof=1), nan=1)[:, counts].max(initial=0)
     least = np.nan_to_num(freedom[~held], nan=np.inf).min(initial=np.inf)
     return error._replace(ratios=ratios, in_standard_errors=float(wobble)), float(least)

@@ -21,6 +21,7 @@ _DRAWS_FAR_AWAY = 64
 _FEWEST_AUTOMATIC = 256
 _STEPS_ON_ONE_PROPOSAL = 4
 _MOST_PROPOSALS = 50
+_MOST_REFITS = 4
 # A failure with fewer draws than this may be the fault of the draws.
 _DRAWS_TO_TRUST_A_FAILURE = 1024
 # Two maxima are the same if no estimate differs by more than this many standard errors.
@@ -53,20 +54,47 @@ def _approach(search: Search, x: Vector, n_draws: int, roughly: float) -> Optimu
 
 
 def _finish(search: Search, near: Optimum) -> Optimum:
-    return refuse_singular(search.resume(near), search.coordinates)
+    """Take the last steps, on proposals that were fitted where the curvature is much the same.
+
+    Where the likelihood flattens out for ever, the noise of an old proposal can make a maximum.
+    """
+    for _ in range(_MOST_REFITS):
+        found = refuse_singular(search.resume(near), search.coordinates)
+        before, after = (np.abs(np.diagonal(one.state.at.hessian)) for one in (near, found))
+        faded = (after < before / 4) & ~np.asarray(found.state.held)
+        if not (search.objective.is_adapted and found.converged and faded.any()):
+            return found
+        search.adapt(found.x)
+        near = search.climb(found.x, found.n_draws, roughly=np.inf)
+    state = near.state._replace(status=Status.UNBOUNDED.value, at_fault=faded)  # type: ignore
+    return near._replace(state=state)
+
+
+def _reopened(search: Search, found: Optimum) -> Vector:
+    """The point, with any spread that has closed to zero back at its start.
+
+    Few draws can make a local maximum there, far below the true one.
+    """
+    is_spread = [parameter.is_spread for parameter in search.coordinates.parameters]
+    return np.where(found.state.held & np.array(is_spread), search.coordinates.start, found.x)
 
 
 def _warm_start(search: Search, x: Vector, n_draws: int) -> Vector:
     # Without blocks, each number of draws would compile anew.
     if n_draws < 2 * _DRAWS_FAR_AWAY or not search.objective.takes_blocks:
         return x
-    found = _approach(search, x, _DRAWS_FAR_AWAY, 1.0)
-    return x if found.has_failed else found.x
+    found = _approach(search, x, _DRAWS_FAR_AWAY, 0.3)
+    return x if found.has_failed else _reopened(search, found)
 
 
 def locate(search: Search, x: Vector, n_draws: int) -> Optimum:
     """The optimum with a given number of draws."""
-    return _finish(search, _approach(search, _warm_start(search, x, n_draws), n_draws, 1.0))
+    found = _finish(search, _approach(search, _warm_start(search, x, n_draws), n_draws, 1.0))
+    x = _reopened(search, found)
+    if search.objective.is_adapted or not found.converged or np.array_equal(x, found.x):
+        return found
+    other = _finish(search, _approach(search, x, n_draws, 1.0))
+    return other if other.converged and other.state.at.value < found.state.at.value else found
 
 
 def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
@@ -93,7 +121,10 @@ def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
         if excess <= 1 or is_last:
             optimum = _finish(search, near)
             step = optimum.x - near.x
-            if optimum.converged and step @ optimum.state.at.hessian @ step > 1:
+            is_same = (
+                optimum.adapted_at is near.adapted_at and step @ near.state.at.hessian @ step < 1
+            )
+            if optimum.converged and not is_same:
                 error = simulation_error(search, optimum, at_least=2)
                 excess = error.excess(n_draws.tolerance)
             if excess <= 1 or is_last or not optimum.converged:

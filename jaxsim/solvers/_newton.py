@@ -220,6 +220,7 @@ def newton_steps(
     upper: np.ndarray,
     max_steps: int = 200,
     dtype: Any = np.float64,
+    tolerance: float = 0.0,
 ) -> Iterator[NewtonState]:
     """The steps of :func:`newton`, taken in NumPy and yielded one at a time.
 
@@ -230,7 +231,7 @@ def newton_steps(
     if not isinstance(state, NewtonState):
         x = np.clip(state, lower, upper)
         state = _begin(np, x, objective(x), lower, upper, dtype)
-    limit = _default_tolerance(dtype)
+    limit = max(tolerance, _default_tolerance(dtype))
     if state.status == Status.RUNNING:
         state = state._replace(decrement=_judge(np, state, lower, upper, limit).decrement)
     while state.status == Status.RUNNING:

@@ -36,7 +36,11 @@ def test_a_column_in_other_units_changes_only_its_coefficient(result, column, fa
     np.testing.assert_allclose(scaled.bse * units, result.bse, rtol=1e-9)
 
 
-@pytest.mark.parametrize("random", [None, {"a": "normal"}], ids=["logit", "mixed"])
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [(None, {}), ({"a": "normal"}, {}), ({"a": "normal"}, {"adapt": None, "n_draws": None})],
+    ids=["logit", "textbook", "default"],
+)
 @pytest.mark.parametrize(
     ("column", "words"),
     [
@@ -47,9 +51,11 @@ def test_a_column_in_other_units_changes_only_its_coefficient(result, column, fa
     ],
     ids=["duplicate", "level", "separation", "partial separation"],
 )
-def test_a_column_that_cannot_be_estimated_is_named(random, column, words):
+def test_a_column_that_cannot_be_estimated_is_named(random, options, column, words):
     with pytest.warns(FitWarning, match=words):
-        failed = fit(FRAME.assign(d=column * 1.0), MixedLogit("a + b + c + d", random=random))
+        failed = fit(
+            FRAME.assign(d=column * 1.0), MixedLogit("a + b + c + d", random=random), **options
+        )
     assert not failed.converged and failed.bse.isna().all()
     assert "NO" in failed.summary()
 

@@ -30,6 +30,12 @@ def test_swissmetro_logit_to_five_digits(data_file, reference):
     assert_matches(result, reference("swissmetro")["logit"], rtol=5e-6)
 
 
+def test_no_seed_leaves_a_clear_spread_at_zero(data_file):
+    case = electricity(data_file)
+    for seed in range(12):
+        assert not jaxsim.fit(*case, n_draws=512, adapt=False, seed=seed).on_boundary
+
+
 def test_electricity_on_given_halton_draws_to_four_digits(data_file, reference):
     halton = qmc.Halton(6, scramble=False).random(100 + 361 * 500)[100:].reshape(361, 500, 6)
     result = jaxsim.fit(*electricity(data_file), draws=halton)

@@ -71,6 +71,13 @@ def test_errors_that_never_change_are_reported_as_singular(errors):
     assert not result.converged and result.bse.isna().all()
 
 
+@pytest.mark.parametrize("errors", ["random_effect", "ar1"])
+def test_adapted_draws_make_no_maximum_under_separation(errors):
+    frame = panel_frame(0, 300, 3).eval("d = up * (unit < 9) * 1.0")
+    with pytest.warns(FitWarning, match=r"\bd\b.*separation"):
+        assert not jaxsim.fit(PanelProbit("up ~ x + d", errors=errors), panel(frame)).converged
+
+
 def test_alternatives_that_share_their_error_are_reported_as_singular():
     frame = choice_frame(0, 1000, 1)
     noise = np.random.default_rng(1).normal(size=(1000, 3))[:, [0, 1, 2, 2]]

@@ -1,0 +1,64 @@
+"""Default fits against quadrature, on panels from one case a person to a hundred."""
+
+import warnings
+
+import numpy as np
+import pytest
+from samples import choice_data, choice_frame, panel_frame
+from scipy import special, stats
+from statsmodels.tools import numdiff
+
+import jaxsim
+
+pytestmark = pytest.mark.study
+
+Z = np.linspace(-7, 7, 1401)
+LOG_WEIGHTS = stats.norm.logpdf(Z) + np.log(Z[1] - Z[0])
+COEFFICIENT = {
+    "normal": lambda m, s: m + s * Z,
+    "lognormal": lambda m, s: np.exp(m + s * Z),
+    "censored_normal": lambda m, s: np.maximum(m + s * Z, 0),
+    "uniform": lambda m, s: m + s * (2 * stats.norm.cdf(Z) - 1),
+    "triangular": lambda m, s: m + s * stats.triang(0.5, -1, 2).ppf(stats.norm.cdf(Z)),
+}
+
+
+def assert_converged(model, data, exact):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = jaxsim.fit(model, data, cov="hessian")
+    x = result.params.to_numpy()
+    # A wide step smooths over the grid's own kinks, and is still small beside a standard error.
+    cov = np.linalg.inv(-numdiff.approx_hess(x, exact, result.bse.to_numpy() / 4))
+    step = cov @ numdiff.approx_fprime(x, exact, 1e-3, centered=True)
+    errors = np.sqrt(np.diag(cov))
+    print(result.n_draws, np.abs(step / errors).max(), np.abs(result.bse / errors - 1).max())
+    assert (np.abs(step) < 0.25 * errors).all() and abs(result.llf - exact(x)) < 0.5
+    np.testing.assert_allclose(result.bse, errors, rtol=0.05)
+
+
+@pytest.mark.parametrize(("n_people", "n_cases"), [(2000, 1), (300, 6), (40, 100)])
+@pytest.mark.parametrize("kind", COEFFICIENT)
+def test_mixed_logit(kind, n_people, n_cases):
+    frame = choice_frame(0, n_people, n_cases, sd=(1.2, 0, 0))
+    gaps = frame[["a", "b"]].to_numpy().reshape(-1, 4, 2)
+    gaps = gaps - gaps[frame.chosen.to_numpy().reshape(-1, 4)][:, None]
+
+    def exact(x):
+        utility = gaps[..., :1] * COEFFICIENT[kind](x[0], x[2]) + gaps[..., 1:] * x[1]
+        logs = -np.log(np.exp(np.minimum(utility, 700)).sum(axis=1))
+        by_person = logs.reshape(n_people, n_cases, -1).sum(axis=1)
+        return special.logsumexp(by_person + LOG_WEIGHTS, axis=1).sum()
+
+    assert_converged(jaxsim.MixedLogit("a + b", random={"a": kind}), choice_data(frame), exact)
+
+
+def test_a_probit_with_a_hundred_periods():
+    frame = panel_frame(0, 40, 100, sd=1.5)
+    sign, regressor = (frame[c].to_numpy().reshape(40, 100, 1) for c in ("up", "x"))
+
+    def exact(x):
+        logs = special.log_ndtr((2 * sign - 1) * (x[0] + x[1] * regressor + x[2] * Z)).sum(axis=1)
+        return special.logsumexp(logs + LOG_WEIGHTS, axis=1).sum()
+
+    assert_converged(jaxsim.PanelProbit("up ~ x"), jaxsim.PanelData(frame, unit="unit"), exact)
