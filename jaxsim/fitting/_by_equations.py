@@ -84,10 +84,12 @@ class RootSearch:
         self._objective.begin(equations, stored, n_draws, self._is_diagonal, follow)
         self._objective.jacobian = jacobian
         roughly, enough = _SETTLED if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
-        found = self._search.climb(x, n_draws, roughly=roughly, max_steps=30)
+        found = self._search.climb(
+            x, n_draws, roughly=roughly, max_steps=0 if self._objective.n_failed else 30
+        )
         if found.state.decrement < enough:
             is_regular = found.is_regular(self._search.coordinates)
-            return _with_status(found, Status.CONVERGED if is_regular else Status.SINGULAR)
+            return found.with_status(Status.CONVERGED if is_regular else Status.SINGULAR)
         return found
 
     def _with_jacobian(self, found: Optimum, jacobian: np.ndarray) -> Optimum:
@@ -95,7 +97,7 @@ class RootSearch:
         at, terms = self._search.evaluate(found.x, found.n_draws)
         found = found._replace(state=found.state._replace(at=at), terms=terms)
         is_regular = found.is_regular(self._search.coordinates)
-        return found if is_regular else _with_status(found, Status.SINGULAR)
+        return found if is_regular else found.with_status(Status.SINGULAR)
 
     def _renewing(self, equations: Equations, x: Vector, n_draws: int) -> Optimum:
         """The root when the instruments are renewed at every point, as if they were iterated."""
@@ -132,7 +134,7 @@ class RootSearch:
                     break
                 found = self._round(rounds[-1], found.x, n_draws)
             if is_iterated and found.converged and found.state.n_steps:
-                found = _with_status(found, Status.MAX_STEPS)
+                found = found.with_status(Status.MAX_STEPS)
         return refuse_singular(found, self._likelihood.coordinates), rounds[-1]
 
     def _error(self, found: Optimum, is_score: bool) -> SimulationError:
@@ -167,7 +169,7 @@ class RootSearch:
                     f"proposals for {self._objective.n_failed:,} units, whose scores are missing. "
                     "Raise MSS(n_proposals=...), or use bound='ghk' or another simulator."
                 )
-                found = _with_status(found, Status.OUT_OF_UNIFORMS)
+                found = found.with_status(Status.OUT_OF_UNIFORMS)
                 return Root(self._finished(found, no_error(len(found.x), np.nan)), None, text, "")
             if not found.converged:
                 return Root(self._finished(found, no_error(len(found.x), np.nan)), None, "", "")
@@ -207,7 +209,3 @@ class RootSearch:
         """The solution, with the log-likelihood in place of the moments' square."""
         value = self._likelihood.evaluate(found.x, self._pilot.n_draws)[1].value
         return Solution(found._replace(terms=found.terms._replace(value=value)), error)
-
-
-def _with_status(found: Optimum, status: Status) -> Optimum:
-    return found._replace(state=found.state._replace(status=status.value))

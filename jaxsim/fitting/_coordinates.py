@@ -43,6 +43,7 @@ class Coordinates:
         self._function = problem.log_likelihood
         self._like = jax.tree.map(np.asarray, problem.start)
         self.parameters = self._function.parameters
+        self.has_kinks = self._function.has_kinks
         self.names = [parameter.name for parameter in self.parameters]
         if not self.names:
             raise ModelError("The model has no parameters. Put a term in its formula.")

@@ -29,8 +29,7 @@ def refuse_singular(optimum: Optimum, coordinates: Coordinates) -> Optimum:
     stopped = coordinates.room_to_singular(optimum.x) <= 0
     if not stopped.any():
         return optimum
-    state = optimum.state._replace(status=Status.STALLED.value, at_fault=stopped)
-    return optimum._replace(state=state)
+    return optimum.with_status(Status.STALLED, at_fault=stopped)
 
 
 def failure(

@@ -62,7 +62,7 @@ class EquationObjective:
         The free directions among the stored parameters. Each keeps its own equation.
     """
 
-    is_adapted, dtype, total = False, np.float64, Team().total
+    is_adapted, n_dims, dtype, total = False, 0, np.float64, Team().total
 
     def __init__(
         self, problem: Problem, directions: np.ndarray, draws: str, seed: int, cluster: Any

@@ -11,10 +11,12 @@ from jaxsim.estimators import covariance
 from jaxsim.fitting._coordinates import Coordinates, Vector
 from jaxsim.fitting._objective import Objective, Terms
 from jaxsim.fitting._progress import Progress
-from jaxsim.solvers import NewtonState, Quadratic, newton_steps
+from jaxsim.solvers import NewtonState, Quadratic, newton_steps, scaled_spectrum
 
 # At this decrement the curvature is settled to five digits, and the last step mends the rest.
 _SIMULATED_TOLERANCE = 1e-9
+_AS_NEAR_AS_KINKS_ALLOW = 0.005
+_HOPELESS = Status.SINGULAR, Status.UNBOUNDED, Status.NOT_FINITE
 
 
 class Optimum(NamedTuple):
@@ -37,6 +39,9 @@ class Optimum(NamedTuple):
     @property
     def has_failed(self) -> bool:
         return int(self.state.status) not in (Status.CONVERGED, Status.RUNNING)
+
+    def with_status(self, status: Status, **fields: Any) -> "Optimum":
+        return self._replace(state=self.state._replace(status=status.value, **fields))
 
     def is_regular(self, coordinates: Coordinates) -> bool:
         """Whether the log-likelihood is clearly concave here, and no covariance is singular."""
@@ -64,9 +69,11 @@ class Search:
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None
+        self._kinks: Any = 0.0
+        """The curvature that kinks add to the log-likelihood, where it has been measured."""
 
     def adapt(self, x: Vector) -> None:
-        self._adapted_at = x
+        self._adapted_at, self._kinks = x, 0.0
         self.objective.adapt(self.coordinates.stored(x))
 
     def restore(self, optimum: Optimum) -> None:
@@ -82,6 +89,7 @@ class Search:
         terms = self.objective(self.coordinates.stored(x), n_draws, replicate)
         with np.errstate(all="ignore"):
             terms = self.coordinates.pull_back(x, terms)
+            terms = terms._replace(hessian=terms.hessian + self._kinks)
             value, gradient, hessian = (-part / self.mean_weight for part in terms[:3])
         self.progress.step(float(terms.value), n_draws)
         # A fixed parameter may sit where its own derivatives do not exist.
@@ -126,5 +134,33 @@ class Search:
 
     def resume(self, near: Optimum) -> Optimum:
         """Carry a rough climb on to its end."""
-        *_, last = self._steps(near, near.n_draws, 200)
-        return last
+        if not self.coordinates.has_kinks or near.state.status == Status.NOT_FINITE:
+            *_, last = self._steps(near, near.n_draws, 200)
+            return last
+        self._measure_kinks(near)
+        found = self.climb(near.x, near.n_draws, max_steps=40)
+        # The score jumps at each kink, so it may never be nearer to zero than this.
+        if not found.state.decrement < _AS_NEAR_AS_KINKS_ALLOW or found.state.status in _HOPELESS:
+            return found
+        self._measure_kinks(found)
+        at, terms = self.evaluate(found.x, found.n_draws)
+        found = found._replace(state=found.state._replace(at=at), terms=terms)
+        status = Status.CONVERGED if found.is_regular(self.coordinates) else Status.SINGULAR
+        return found.with_status(status)
+
+    def _measure_kinks(self, at: Optimum) -> None:
+        """Each draw's Hessian misses a kink's curvature, and wide differences of scores see it."""
+        free, hessian = ~np.asarray(at.state.held), np.asarray(at.state.at.hessian)
+        size = np.sqrt(np.abs(np.diagonal(hessian)))
+        values, vectors = scaled_spectrum(np, hessian, np.where(size > 0, size, 1), free)
+        if np.abs(values).min() < 1e-9:
+            return
+        steps = vectors / np.sqrt(np.abs(values)) / np.where(size > 0, size, 1)[:, None] / 12
+
+        def score(x: Vector) -> Vector:
+            return self.evaluate(np.where(free, x, at.x), at.n_draws)[1].score
+
+        changes = np.column_stack([score(at.x + step) - score(at.x - step) for step in steps.T]) / 2
+        wide = changes @ np.linalg.inv(steps)
+        missed = (wide + wide.T) / 2 - self.evaluate(at.x, at.n_draws)[1].hessian
+        self._kinks = self._kinks + np.where(free[:, None] & free & np.isfinite(missed), missed, 0)

@@ -66,8 +66,7 @@ def _finish(search: Search, near: Optimum) -> Optimum:
             return found
         search.adapt(found.x)
         near = search.climb(found.x, found.n_draws, roughly=np.inf)
-    state = near.state._replace(status=Status.UNBOUNDED.value, at_fault=faded)  # type: ignore
-    return near._replace(state=state)
+    return near.with_status(Status.UNBOUNDED, at_fault=faded)  # type: ignore
 
 
 def _reopened(search: Search, found: Optimum) -> Vector:
@@ -104,7 +103,7 @@ def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
         error = simulation_error(search, optimum, at_least=1) if optimum.converged else unknown
         return Solution(optimum, error)
 
-    count = min(_FEWEST_AUTOMATIC, n_draws.limit)
+    count = min(_FEWEST_AUTOMATIC * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
     x = _warm_start(search, x, count)
     while True:
         near, is_last = _approach(search, x, count, 0.5), count >= n_draws.limit
@@ -138,8 +137,9 @@ def give_up(search: Search, at_fault: np.ndarray, n_draws: int | AutoDraws) -> S
     count = n_draws if isinstance(n_draws, int) else _DRAWS_FAR_AWAY
     found = locate(search, search.coordinates.start, count)
     at_fault = at_fault | (found.state.at_fault & (found.state.status == Status.SINGULAR))
-    state = found.state._replace(status=Status.SINGULAR.value, at_fault=at_fault)
-    return Solution(found._replace(state=state), no_error(len(at_fault), np.nan))
+    return Solution(
+        found.with_status(Status.SINGULAR, at_fault=at_fault), no_error(len(at_fault), np.nan)
+    )
 
 
 def from_many_starts(

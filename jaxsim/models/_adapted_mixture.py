@@ -29,6 +29,8 @@ from jaxsim.simulators import (
     pair_numbers,
 )
 
+_CLEAR_OF_PLATEAU = 6.0
+
 
 class Site(NamedTuple):
     """The log-likelihood's slope in the latent coefficients: ``pull - information @ values``.
@@ -93,7 +95,17 @@ class AdaptedMixture(AdaptedLikelihood):
             return score @ moves, moves.T @ site.information[:, :n_rows] @ moves
 
         mode = posterior_mode(log_likelihood, slope_and_information, jnp.zeros_like(loadings[0]))
-        return expand(mode)[1]
+        site = expand(mode)[1]
+        if "censored_normal" not in mixing.kinds:
+            return site
+        # Below zero a censored coefficient's likelihood is a plateau, which no quadratic fits.
+        # Unless the data rule the plateau out, that coefficient keeps its prior as its proposal.
+        latent = matrix[:, 0] + loadings @ (site.offset + site.gain * mode)
+        is_clear = latent * jnp.sqrt(jnp.abs(jnp.diagonal(site.information))) > _CLEAR_OF_PLATEAU
+        kept = is_clear | np.array([kind != "censored_normal" for kind in mixing.kinds])
+        at, columns = jnp.append(latent, shared), jnp.append(kept, jnp.ones(len(shared), bool))
+        pull = jnp.where(kept, site.pull - site.information @ jnp.where(columns, 0, at), 0)
+        return site._replace(pull=pull, information=site.information * (kept[:, None] & columns))
 
     def _proposed(self, params: PyTree, unit: Adapted) -> Placement:
         """Rows for the latent coefficients, then the normals ``z``, then the bounded spreads.

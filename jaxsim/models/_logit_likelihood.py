@@ -62,6 +62,10 @@ class LogitLikelihood(UnitLikelihood):
     def adapted(self) -> AdaptedLikelihood | None:
         return _AdaptedLogit(self) if self.mixing.columns else None
 
+    @property
+    def has_kinks(self) -> bool:
+        return "censored_normal" in self.mixing.kinds
+
     def adapts_by_default(self, data: PyTree) -> bool:
         # One choice says too little about a person's tastes to repay the cost.
         return data["x"].shape[1] > 1

@@ -83,6 +83,11 @@ class UnitLikelihood(eqx.Module):
     def methods(self) -> tuple[str, ...]:
         return "msl", "mss"
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a draw's log-likelihood has a slope that jumps with the parameters."""
+        return False
+
     def effort(self, data: PyTree) -> Float[np.ndarray, " unit"] | None:
         """How long each unit takes, where they differ, so that like units can share a block."""
         return None

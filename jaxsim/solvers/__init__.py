@@ -6,5 +6,6 @@ from jaxsim.solvers._newton import NewtonState, newton
 from jaxsim.solvers._newton import newton_steps as newton_steps
 from jaxsim.solvers._newton_cg import newton_cg as newton_cg
 from jaxsim.solvers._step import Quadratic
+from jaxsim.solvers._step import scaled_spectrum as scaled_spectrum
 
 __all__ = ["NewtonState", "Quadratic", "newton"]
