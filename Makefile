@@ -21,7 +21,7 @@ test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 studies: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -m study $(ARGS)
+	$(BIN)/python -m pytest -m study -s $(ARGS)
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .

@@ -128,7 +128,7 @@ def _estimate(
         slope = weights @ each_unit(x, smooth)
         return jax.lax.stop_gradient(value - slope) + slope
 
-    def minimise(x: Array, matrix: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def minimise(x: Array, matrix: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         def quadratic(x: Array) -> Quadratic:
             jacobian, value = jax.jacfwd(lambda x: (total(x),) * 2, has_aux=True)(x)
             return gauss_newton(value, jacobian, matrix)

@@ -19,7 +19,7 @@ from jaxsim.fitting._simulation_error import LARGE, SimulationError, no_error
 from jaxsim.fitting._strategy import Solution
 from jaxsim.models import Equations, Problem
 
-PILOT_DRAWS = AutoDraws(tolerance=0.05, limit=2048)
+PILOT_DRAWS = AutoDraws(tolerance=0.06, limit=2048)
 _DEFAULT_DRAWS = AutoDraws(tolerance=0.1, limit=4096)
 _MOST_ROUNDS = 30
 # Squared distances from the root, in standard errors: the one aimed for, and the one accepted. The

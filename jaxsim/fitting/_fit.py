@@ -111,11 +111,11 @@ def fit(
         team.require_same((limits, plan, seed, adapted is None, n_starts, method))
         search = Search(Objective(problem, adapted, uniforms, dtype, team, mesh), coordinates, bar)
 
-        hidden = team.gather(spec.unidentified(problem.data, ~coordinates.fixed)).all(axis=0)
+        hidden = team.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
         if hidden.any():
             solution, n_starts = give_up(search, hidden, plan), 1
         else:
-            solution = solve(search, coordinates.start, plan)
+            solution = solve(search, coordinates.start, plan, is_pilot=not isinstance(method, MSL))
         solution, maxima = from_many_starts(search, solution, plan, n_starts or 1, seed)
         flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""
         if solution.optimum.converged:

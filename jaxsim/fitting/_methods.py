@@ -1,7 +1,7 @@
 """The methods of estimation, their options, and the equations that each gives a model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -123,8 +123,8 @@ def checked_method(method: Any, likelihood: Any, model: str) -> Method:
     if method is None:
         return MSL()
     for name in offered:
-        if isinstance(method, _BY_NAME[name]):
-            return method
+        if type(method) is _BY_NAME[name]:
+            return cast(Method, method)
         if isinstance(method, str) and method == name:
             return _BY_NAME[name]()
     raise ModelError(

@@ -69,11 +69,11 @@ class Search:
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None
-        self._kinks: Any = 0.0
+        self.kinks: Any = 0.0
         """The curvature that kinks add to the log-likelihood, where it has been measured."""
 
     def adapt(self, x: Vector) -> None:
-        self._adapted_at, self._kinks = x, 0.0
+        self._adapted_at, self.kinks = x, 0.0
         self.objective.adapt(self.coordinates.stored(x))
 
     def restore(self, optimum: Optimum) -> None:
@@ -89,7 +89,7 @@ class Search:
         terms = self.objective(self.coordinates.stored(x), n_draws, replicate)
         with np.errstate(all="ignore"):
             terms = self.coordinates.pull_back(x, terms)
-            terms = terms._replace(hessian=terms.hessian + self._kinks)
+            terms = terms._replace(hessian=terms.hessian + self.kinks)
             value, gradient, hessian = (-part / self.mean_weight for part in terms[:3])
         self.progress.step(float(terms.value), n_draws)
         # A fixed parameter may sit where its own derivatives do not exist.
@@ -163,4 +163,4 @@ class Search:
         changes = np.column_stack([score(at.x + step) - score(at.x - step) for step in steps.T]) / 2
         wide = changes @ np.linalg.inv(steps)
         missed = (wide + wide.T) / 2 - self.evaluate(at.x, at.n_draws)[1].hessian
-        self._kinks = self._kinks + np.where(free[:, None] & free & np.isfinite(missed), missed, 0)
+        self.kinks = self.kinks + np.where(free[:, None] & free & np.isfinite(missed), missed, 0)

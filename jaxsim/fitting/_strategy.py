@@ -60,7 +60,8 @@ def _finish(search: Search, near: Optimum) -> Optimum:
     """
     for _ in range(_MOST_REFITS):
         found = refuse_singular(search.resume(near), search.coordinates)
-        before, after = (np.abs(np.diagonal(one.state.at.hessian)) for one in (near, found))
+        before = np.abs(np.diagonal(near.terms.hessian))
+        after = np.abs(np.diagonal(found.terms.hessian - search.kinks))
         faded = (after < before / 4) & ~np.asarray(found.state.held)
         if not (search.objective.is_adapted and found.converged and faded.any()):
             return found
@@ -96,14 +97,18 @@ def locate(search: Search, x: Vector, n_draws: int) -> Optimum:
     return other if other.converged and other.state.at.value < found.state.at.value else found
 
 
-def solve(search: Search, x: Vector, n_draws: int | AutoDraws) -> Solution:
+def solve(
+    search: Search, x: Vector, n_draws: int | AutoDraws, *, is_pilot: bool = False
+) -> Solution:
+    """The optimum and its simulation error. A pilot for another method may stop at few draws."""
     unknown = no_error(len(x), np.nan)
     if isinstance(n_draws, int):
         optimum = locate(search, x, n_draws)
         error = simulation_error(search, optimum, at_least=1) if optimum.converged else unknown
         return Solution(optimum, error)
 
-    count = min(_FEWEST_AUTOMATIC * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
+    fewest = _DRAWS_FAR_AWAY if is_pilot else _FEWEST_AUTOMATIC
+    count = min(fewest * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
     x = _warm_start(search, x, count)
     while True:
         near, is_last = _approach(search, x, count, 0.5), count >= n_draws.limit

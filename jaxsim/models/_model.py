@@ -11,14 +11,15 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import Team
-from jaxsim.models._problem import Problem, UnitLikelihood, new_problem
+from jaxsim.models._problem import Problem, new_problem
 
 
 class Specification(abc.ABC):
     """A model after it has met its data: it knows its columns, labels and parameters."""
 
     title: str
-    log_likelihood: UnitLikelihood
+    log_likelihood: Any
+    """A :class:`UnitLikelihood`."""
     team = Team()
     """Starting values sum over it, so that a fit does not depend on how its units are shared."""
 
@@ -87,7 +88,8 @@ class Model(abc.ABC):
 
 def check(spec: Specification, problem: Problem, free: Bool[np.ndarray, " param"]) -> None:
     with jax.enable_x64(True):
-        spec.check(*jax.tree.map(_on_host, (problem.start, problem.data)), free)
+        start, arrays = jax.tree.map(_on_host, (problem.start, problem.data))
+        spec.check(start, arrays, free)
 
 
 def _on_host(leaf: Any) -> np.ndarray:

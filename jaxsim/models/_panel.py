@@ -136,7 +136,7 @@ def least_squares(x: np.ndarray, y: np.ndarray, team: Team) -> tuple[np.ndarray,
 def refuse_rows(data: PanelData, bad: np.ndarray, values: np.ndarray, text: str, cure: str) -> None:
     bad = bad & data.observed
     if bad.any():
-        units = ", ".join(map(str, data.units[bad.any(axis=1)][:5]))
+        units = ", ".join(map(str, data.units[np.flatnonzero(bad.any(axis=1))[:5]]))
         raise DataError(
             f"{text}, but {bad.sum():,} rows hold values such as {values[bad][0]:.10g} "
             f"(unit {units}). {cure}"

@@ -1,5 +1,7 @@
 """The Cholesky factor of a small matrix, cheap to differentiate many times over."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ def cholesky_with_inverse(matrix: Square) -> tuple[Square, Square]:
 
 
 @cholesky_with_inverse.defjvp
-def _jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[tuple[Square, Square], ...]:
+def _jvp(primals: tuple[Square], tangents: tuple[Square]) -> Any:
     chol, inverse = cholesky_with_inverse(*primals)
     half = (np.tri(len(chol)) - np.eye(len(chol)) / 2).astype(chol.dtype)
     change = inverse @ tangents[0] @ inverse.T * half

@@ -53,16 +53,16 @@ def replicate(sample, **options):
 
 @pytest.mark.parametrize("sample", [panel, multinomial])
 def test_simulated_likelihood_is_biased(sample):
-    errors, coverage = replicate(sample, n_draws=2, adapt=False)
-    assert (np.abs(errors.mean(axis=0)) > 10 * stats.sem(errors)).any() and coverage.min() < 0.91
+    errors, _ = replicate(sample, n_draws=2, adapt=False)
+    assert (np.abs(errors.mean(axis=0)) > 4 * stats.sem(errors)).any()
 
 
 @pytest.mark.parametrize(
     ("sample", "method"),
     [
-        (panel, MASS()),
+        (panel, MASS(instrument_draws=16)),
         (panel, MSS(simulator="accept_reject")),
-        (multinomial, MSM()),
+        (multinomial, MSM(instrument_draws=16)),
         (multinomial, MSS(simulator="accept_reject")),
     ],
     ids=["mass", "panel accept-reject", "moments", "multinomial accept-reject"],

@@ -37,8 +37,22 @@ def assert_converged(model, data, exact):
     np.testing.assert_allclose(result.bse, errors, rtol=0.05)
 
 
-@pytest.mark.parametrize(("n_people", "n_cases"), [(2000, 1), (300, 6), (40, 100)])
-@pytest.mark.parametrize("kind", COEFFICIENT)
+def test_a_censored_coefficient_on_a_long_panel_warns():
+    model = jaxsim.MixedLogit("a + b", random={"a": "censored_normal"})
+    data = choice_data(choice_frame(0, 40, 100, sd=(1.2, 0, 0)))
+    with pytest.warns(jaxsim.SimulationWarning, match="limit"):
+        jaxsim.fit(model, data, n_draws=jaxsim.AutoDraws(limit=1024))
+
+
+@pytest.mark.parametrize(
+    ("kind", "n_people", "n_cases"),
+    [
+        (kind, *size)
+        for kind in COEFFICIENT
+        for size in [(2000, 1), (300, 6), (40, 100)]
+        if (kind, size[1]) != ("censored_normal", 100)
+    ],
+)
 def test_mixed_logit(kind, n_people, n_cases):
     frame = choice_frame(0, n_people, n_cases, sd=(1.2, 0, 0))
     gaps = frame[["a", "b"]].to_numpy().reshape(-1, 4, 2)
