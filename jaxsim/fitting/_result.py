@@ -74,7 +74,8 @@ class Result:
         self._names = pd.Index(found.coordinates.names)
         self._weights = found.spec.weights(found.data)
         self._cluster = cluster
-        self.cov_type = cov
+        # Only the sandwich counts the simulation term, and holds for any weighting of moments.
+        self.cov_type = cov if found.method == "msl" else "robust"
         self._cov = self._covariance(
             checked_clusters(found.spec, found.data, cov, cluster, found.team)
         )
@@ -160,7 +161,7 @@ class Result:
     def simulation_error(self) -> pd.Series:
         """The root mean square distance from the estimates that infinitely many draws would give.
 
-        It counts the spread over seeds and the bias, and is not part of ``bse``.
+        It counts the spread over seeds and the bias. Under ``"msl"`` it is not part of ``bse``.
         """
         return self._series(self._found.error.reported(self._found.jacobian))
 

@@ -73,6 +73,7 @@ FRAME = choice_frame(0, 3000, 1, sd=(1.5, 0, 0), gaps=True)
 @pytest.mark.parametrize("instruments", ["crude", "two_step"])
 def test_two_draws_of_moments_recover_a_mixed_logit(instruments):
     result = jaxsim.fit(LOGIT, choice_data(FRAME), method=MSM(instruments=instruments), n_draws=2)
+    assert result.with_cov("hessian").bse.equals(result.bse)
     assert result.method == "msm" and result.j_test is None
     assert (np.abs(result.params - [1, -0.5, 0.5, 1.5]) < 3.5 * result.bse).all()
 
