@@ -18,7 +18,7 @@ demo: $(VENV)/datasets.stamp
 	$(BIN)/python notebooks/vehicles.py
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 studies: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -m study -s $(ARGS)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxsim
 
@@ -146,3 +147,8 @@ def panel_frame(seed, n_units, n_periods, *, sd=1.0, gaps=False):
     y = 0.3 + x + sd * rng.normal(size=n_units)[unit] + rng.normal(size=len(unit))
     frame = pd.DataFrame({"unit": unit, "time": time, "x": x, "y": y, "up": y > 0})
     return frame[rng.random(len(frame)) > (0.25 if gaps else -1)]
+
+
+def study(*values):
+    """A test's case that only `make studies` runs."""
+    return pytest.param(*values, marks=pytest.mark.study)

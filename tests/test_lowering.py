@@ -65,7 +65,7 @@ SIMULATORS = {
     },
     "factor_analytic": lambda x, chol, u: simulators.factor_analytic(x, UPPER, chol, x + 1, u),
     "probit_kernel": lambda x, chol, u: simulators.probit_kernel(x, chol, u, bandwidth=0.1),
-    "control_variates": lambda x, chol, u: simulators.control_variates(u @ x, u @ chol),
+    "control_variates": lambda x, chol, u: simulators.control_variates(u @ x, u @ chol[:, :1]),
     "rejection": lambda x, chol, u: simulators.rejection(
         lambda v: v + x[:2], lambda z: -z @ z, u.reshape(4, 2, 3)
     )[0],

@@ -40,7 +40,7 @@ class NewtonState(NamedTuple):
     radius: Any
     last_step: Vector
     bend: Any
-    """The curvature along the last step, at its end over that at its start."""
+    """The curvature after the last step over that before it, along it or in any one parameter."""
     eps: Any
     """The relative rounding error of the objective's terms."""
 
@@ -136,6 +136,8 @@ def _advance(xp: Any, state: NewtonState, x: Any, at: Quadratic) -> NewtonState:
     before, after = step @ old.hessian @ step, step @ at.hessian @ step
     measurable = before > flatness_floor(state.eps) * xp.sum((step * _own_scale(xp, old)) ** 2)
     bend = xp.where(measurable, after / xp.where(measurable, before, 1), 1)
+    # One parameter may be running off while the others' steps still outweigh its own.
+    bend = xp.minimum(bend, xp.min(_own_scale(xp, at) / _own_scale(xp, old)) ** 2)
     # Scales fall slowly, so that a passing inflection cannot open the region without limit.
     scale = xp.maximum(_own_scale(xp, at), 0.7 * state.scale)
     moved = state._replace(x=x, at=at, scale=scale, last_step=step, bend=bend)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import electricity, probit_reference
+from samples import electricity, probit_reference, study
 
 import jaxsim
 
@@ -93,7 +93,7 @@ def test_too_many_devices_are_refused():
         jaxsim.fit(jaxsim.Logit("a"), None, devices=999)
 
 
-@pytest.mark.parametrize("name", ["electricity", "random_effect", "random_effect_ar1"])
+@pytest.mark.parametrize("name", ["electricity", "random_effect", study("random_effect_ar1")])
 def test_float32_lands_beside_float64(reference, data_file, name):
     case = (
         electricity(data_file)

@@ -8,6 +8,7 @@ from samples import (
     logit_reference,
     panel_frame,
     probit_reference,
+    study,
 )
 
 import jaxsim
@@ -18,10 +19,6 @@ TRAVEL, YOGURT = ("travel_probit", None), ("yogurt", "")
 GIBBS, REJECT = MSS(simulator="gibbs"), MSS(simulator="accept_reject")
 
 
-def study(*values):
-    return pytest.param(*values, marks=pytest.mark.study)
-
-
 @pytest.mark.parametrize(
     ("case", "method", "n_draws"),
     [
@@ -29,8 +26,8 @@ def study(*values):
         (WHEEZE, "sem", 512),
         (WHEEZE, "mass", 256),
         (WHEEZE, REJECT, 1024),
-        (TRAVEL, "msm", 256),
-        (YOGURT, "sem", 512),
+        study(TRAVEL, "msm", 256),
+        study(YOGURT, "sem", 512),
         (("training_tobit", "random_effect"), "mss", 512),
         study(WHEEZE, GIBBS, 512),
         study(WHEEZE, MSS(simulator="accept_reject", bound="independent"), 1024),

@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
-from samples import PROBIT_REFERENCES, in_reference_terms, probit_reference
+from samples import PROBIT_REFERENCES, in_reference_terms, probit_reference, study
 
 import jaxsim
 
+QUICK = [("travel_probit", None), ("training_tobit", "random_effect")]
 
-@pytest.mark.parametrize(("name", "key"), PROBIT_REFERENCES)
+
+@pytest.mark.parametrize(
+    ("name", "key"), [case if case in QUICK else study(*case) for case in PROBIT_REFERENCES]
+)
 def test_many_textbook_draws_reach_the_exact_maximum(reference, name, key):
     model, data, exact, log_likelihood = probit_reference(reference, name, key)
     # The error in the union panel's log-likelihood is about 0.015 with this many.
@@ -14,5 +18,5 @@ def test_many_textbook_draws_reach_the_exact_maximum(reference, name, key):
     assert result.converged and result.llf == pytest.approx(log_likelihood, abs=0.05)
     for kind in ("hessian", "robust", "opg"):
         params, errors = in_reference_terms(result, key, kind)
-        assert (np.abs(params - exact.estimate) < 0.05 * exact.se_hessian).all()
+        assert (np.abs(params - exact.estimate) / exact.se_hessian < 0.05).all()
         np.testing.assert_allclose(errors[exact.index], exact[f"se_{kind}"], rtol=0.02)

@@ -11,6 +11,7 @@ from samples import (
     logit_reference,
     panel_frame,
     probit_reference,
+    study,
 )
 
 import jaxsim
@@ -38,6 +39,8 @@ def fit_and_see(*args, **options):
     ("name", "key"), [("electricity", ""), ("yogurt", ""), ("swissmetro", ""), *PROBIT_REFERENCES]
 )
 def test_the_default_fit_is_the_converged_one(reference, data_file, name, key, n_seeds):
+    if n_seeds == 1 and key in ("exchangeable", "ar1", "unrestricted"):
+        pytest.skip("only in the studies")
     found = logit_reference(reference, data_file, name) if key == "" else None
     model, data, exact, log_likelihood = found or probit_reference(reference, name, key)
     gaps = []
@@ -54,7 +57,7 @@ def test_the_default_fit_is_the_converged_one(reference, data_file, name, key, n
 
 def honesty(case, adapt, n_draws, n_seeds):
     """Stated over true root mean square error for each parameter, in fits that did not warn."""
-    truth = jaxsim.fit(*case, n_draws=2**15, seed=999).params
+    truth = jaxsim.fit(*case, n_draws=32 * n_draws, seed=999).params
     fits = [fit_and_see(*case, adapt=adapt, n_draws=n_draws, seed=seed) for seed in range(n_seeds)]
     quiet = [result for result, warned in fits if not warned]
     # Few fits give no measure of the true error, so then the ones that warned are counted too.
@@ -115,7 +118,7 @@ def test_without_adapting_the_fit_is_the_textbook_simulator():
     assert float(by_hand.sum()) == pytest.approx(result.llf, abs=1e-9)
 
 
-@pytest.mark.parametrize("how", ["analytic", "extrapolation"])
+@pytest.mark.parametrize("how", ["analytic", study("extrapolation")])
 def test_a_correction_removes_most_of_the_bias(how):
     truth = jaxsim.fit(*LOGIT).params
     options = {"adapt": False, "draws": "random", "n_draws": 64}

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import choice_data, choice_frame, panel_frame
+from samples import choice_data, choice_frame, panel_frame, study
 
 import jaxsim
 from jaxsim import DataError, FitWarning, ModelError, MultinomialProbit, PanelProbit, PanelTobit
@@ -13,7 +13,7 @@ def panel(frame):
     return jaxsim.PanelData(frame, unit="unit", time="time")
 
 
-@pytest.mark.parametrize("errors", ["general", "independent"])
+@pytest.mark.parametrize("errors", ["general", study("independent")])
 def test_the_base_changes_neither_the_likelihood_nor_the_predictions(errors):
     first, second = (
         jaxsim.fit(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from samples import study
 
 from jaxsim import normal
 
@@ -161,9 +162,14 @@ def errors(oracle, dtype, outer, scanned):
     return np.split(relative, [1, 1 + n], axis=1)
 
 
-@pytest.mark.parametrize("oracle", POINTS, ids=lambda oracle: oracle.__name__)
 @pytest.mark.parametrize(
-    ("outer", "scanned"), [("forward", False), ("forward", True), ("reverse", True)]
+    ("oracle", "outer", "scanned"),
+    [
+        # The derivatives of a truncated draw take most of a minute to compile.
+        (study if oracle is truncated and way != ("forward", True) else pytest.param)(oracle, *way)
+        for oracle in POINTS
+        for way in [("forward", False), ("forward", True), ("reverse", True)]
+    ],
 )
 def test_float64_matches_mpmath(oracle, outer, scanned):
     value, gradient, hessian = errors(oracle, np.float64, outer, scanned)
