@@ -17,6 +17,7 @@ from jaxsim.fitting._notes import maxima_note, simulation_note
 from jaxsim.fitting._objective import Objective
 from jaxsim.fitting._options import MSL, AutoDraws, is_count
 from jaxsim.fitting._processes import team_and_mesh
+from jaxsim.fitting._programs import one_blas_thread
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._result import Fit, Result, checked_clusters
 from jaxsim.fitting._search import Search
@@ -88,7 +89,7 @@ def fit(
     if not (n_starts is None or is_count(n_starts)):
         raise ModelError(f"n_starts must be a whole number, one or more, not {n_starts!r}.")
     dtype, (team, mesh) = _checked_dtype(dtype), team_and_mesh(devices)
-    with jax.enable_x64(True), Progress(progress) as bar:
+    with jax.enable_x64(True), one_blas_thread(), Progress(progress) as bar:
         spec = model.specify(data, start)
         spec.team = team
         team.require_same([parameter.name for parameter in spec.log_likelihood.parameters])

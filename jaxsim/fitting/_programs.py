@@ -9,11 +9,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import threadpoolctl
 from jaxtyping import PyTree
 
 
 def n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context without BLAS's threads, which spin after each product and slow the kernels."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def in_threads(
