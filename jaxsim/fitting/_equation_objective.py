@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.draws import Stream
 from jaxsim.estimators import Team, as_scores, gauss_newton, inverse_variance, moment_variance
 from jaxsim.fitting._objective import Terms, pieces_of
-from jaxsim.fitting._programs import Programs, in_threads, n_cores
+from jaxsim.fitting._programs import Programs
+from jaxsim.fitting._threads import in_threads, n_cores
 from jaxsim.fitting._uniforms import key_of
 from jaxsim.models import Equations, Problem
 

@@ -24,10 +24,10 @@ from jaxsim.fitting._limits import require_within_limits
 from jaxsim.fitting._methods import Method, checked_method
 from jaxsim.fitting._options import AutoDraws
 from jaxsim.fitting._processes import team_and_mesh
-from jaxsim.fitting._programs import one_blas_thread
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._record import Fit, Request
 from jaxsim.fitting._result import Result
+from jaxsim.fitting._threads import one_blas_thread
 from jaxsim.models import Model, check
 
 

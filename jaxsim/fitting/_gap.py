@@ -11,9 +11,10 @@ from jaxtyping import Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.fitting._coordinates import Coordinates, Vector
-from jaxsim.fitting._programs import Programs, in_threads, n_cores
+from jaxsim.fitting._programs import Programs
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._record import Request
+from jaxsim.fitting._threads import in_threads, n_cores
 from jaxsim.models import Problem
 
 Square = Float[np.ndarray, "moment moment"]
@@ -65,7 +66,7 @@ class Gap(abc.ABC):
             self.function = self.function.smoothed(self.method.bandwidth)
         self.names = list(self.function.names)
         self.is_serial = request.cov == "hac" or self.method.lags is not None
-        self._like, self._programs = problem.start, Programs()
+        self._like, self._programs = problem.start, Programs(whole_loops=True)
         self._kept: dict[int, list[PyTree]] = {}
         self._latest: tuple[bytes, Any] = b"", None
 

@@ -21,9 +21,9 @@ from jaxsim.errors import (
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._fit import fit_quietly
 from jaxsim.fitting._model_check import require_converged, require_data
-from jaxsim.fitting._programs import in_threads, n_cores, one_blas_thread
 from jaxsim.fitting._record import Fit, Request
 from jaxsim.fitting._study import Study
+from jaxsim.fitting._threads import in_threads, n_cores, one_blas_thread
 from jaxsim.fitting._uniforms import key_of
 from jaxsim.models import Model, entry_names
 

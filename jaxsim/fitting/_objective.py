@@ -14,7 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.estimators import Sample, Team, block_shape, on_shards
-from jaxsim.fitting._programs import Programs, in_threads, n_cores
+from jaxsim.fitting._programs import Programs
+from jaxsim.fitting._threads import in_threads, n_cores
 from jaxsim.fitting._uniforms import Uniforms
 from jaxsim.models import Adapted, Problem
 

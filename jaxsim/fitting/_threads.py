@@ -1,0 +1,66 @@
+"""Running compiled functions on every core."""
+
+import collections
+import concurrent.futures
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+
+
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context without BLAS's threads, which spin after each product and slow the kernels."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _helpers() -> concurrent.futures.ThreadPoolExecutor:
+    """They are kept, since starting a thread can take as long as its task."""
+    return concurrent.futures.ThreadPoolExecutor(max(n_cores() - 1, 1), "jaxsim")
+
+
+def in_threads(
+    task: Callable[[Any], Any],
+    items: Sequence[Any] | np.ndarray,
+    n_threads: int,
+    *,
+    on_host: bool = True,
+) -> list[Any]:
+    """``task`` of each item. The caller works too, so a task may itself call this."""
+    waiting, found = collections.deque(range(len(items))), [None] * len(items)
+    settle = np.asarray if on_host else jax.block_until_ready
+
+    def work() -> None:
+        # JAX's precision is set for each thread.
+        with jax.enable_x64(True):
+            while True:
+                try:
+                    k = waiting.popleft()
+                except IndexError:
+                    return
+                try:
+                    found[k] = jax.tree.map(settle, task(items[k]))
+                except BaseException:
+                    # The tasks that have begun cannot be stopped, and end by themselves.
+                    waiting.clear()
+                    raise
+
+    helpers = [_helpers().submit(work) for _ in range(min(n_threads, len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return found
