@@ -142,9 +142,18 @@ class Binding(eqx.Module):
         )
 
     def linear(
-        self, params_of: Callable[[Array], PyTree], x: Array, data: PyTree, uniforms: PyTree
+        self,
+        params_of: Callable[[Array], PyTree],
+        x: Array,
+        data: PyTree,
+        uniforms: PyTree,
+        *,
+        singly: bool = False,
     ) -> tuple[Float[Array, " moment"], Float[Array, "moment param"]]:
-        """The value at ``params_of(x)``, and its Jacobian in ``x``."""
+        """The value at ``params_of(x)``, and its Jacobian in ``x``.
+
+        ``singly`` says that a turn of the simulator's loop is cheap even for one data set.
+        """
 
         def simulate(x: Array, own: PyTree) -> PyTree:
             return self.simulate(params_of(x), data, own)
@@ -154,7 +163,9 @@ class Binding(eqx.Module):
             return value, jax.lax.map(along, jnp.eye(len(x), dtype=x.dtype)).T
 
         if not self.is_pooled and _series.is_series(functools.partial(simulate, x), uniforms):
-            values, jacobians = _series.linearised(simulate, self.measure, x, uniforms)
+            values, jacobians = _series.linearised(
+                simulate, self.measure, x, uniforms, singly=singly
+            )
         elif not self.is_pooled and _series.width(uniforms) >= _NUMBERS_WORTH_A_PASS:
             # A large data set's derivatives in all the parameters at once would overflow the cache.
             values, jacobians = jax.lax.map(alone, uniforms)

@@ -66,7 +66,7 @@ class Gap(abc.ABC):
             self.function = self.function.smoothed(self.method.bandwidth)
         self.names = list(self.function.names)
         self.is_serial = request.cov == "hac" or self.method.lags is not None
-        self._like, self._programs = problem.start, Programs(whole_loops=True)
+        self._like, self._programs = problem.start, Programs(for_data_sets=True)
         self._kept: dict[int, list[PyTree]] = {}
         self._latest: tuple[bytes, Any] = b"", None
 

@@ -14,8 +14,6 @@ from jax.core import eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-# A matrix product that XLA has handed to its library cannot be part of a kernel.
-OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
 # With more numbers in an operation, the dispatch no longer counts.
 _FEWEST_TURNS, _MOST_NUMBERS = 64, 2**10
 # What XLA can emit inside a kernel. Sorting, scattering and LAPACK need its runtime.
@@ -51,8 +49,9 @@ def _holds_one(step: Any) -> bool:
     return _suits_a_kernel(step) or any(map(_suits_a_kernel, _within(step)))
 
 
-def has_small_loops(jaxpr: Any) -> bool:
-    return any(map(_holds_one, jaxpr.eqns))
+def has_whole_loops(jaxpr: Any) -> bool:
+    """Whether :func:`with_whole_loops` would mark any."""
+    return jax.default_backend() == "cpu" and any(map(_holds_one, jaxpr.eqns))
 
 
 def _marked_loop(loop: Any, parent: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """Compiling functions of pytrees."""
 
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable
@@ -9,9 +10,15 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from jaxsim.fitting import _loops
+from jaxsim.fitting._loops import has_whole_loops, with_whole_loops
 
-_WITH_WHOLE_LOOPS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_KEPT: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+# XLA would store each product, and then add it up in stages or in a library. Without those, a mean
+# of products is one vectorised loop. Nor can a library's work be part of a loop's kernel.
+_PLAIN_SUMS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 def _options() -> dict[str, Any]:
@@ -33,15 +40,14 @@ def _compiled(lowered: Any) -> Any:
         return lowered.compile()
 
 
-def _with_whole_loops(traced: Any, arrays: PyTree) -> Any:
-    """The program with a kernel for each small loop, or None if it has none or XLA refuses."""
-    if jax.default_backend() != "cpu" or not _loops.has_small_loops(traced.jaxpr.jaxpr):
-        return None
-    lowered = jax.jit(_loops.with_whole_loops(traced)).lower(arrays)
-    try:
-        return lowered.compile(_options() | _loops.OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return None
+def _for_data_sets(traced: Any, arrays: PyTree) -> Any:
+    """The program as it suits a simulator and its statistic, unless XLA refuses."""
+    if jax.default_backend() == "cpu":
+        whole = jax.jit(with_whole_loops(traced)) if has_whole_loops(traced.jaxpr.jaxpr) else None
+        lowered = whole.lower(arrays) if whole else traced.lower()
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_options() | _PLAIN_SUMS)
+    return _compiled(traced.lower())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -52,9 +58,9 @@ def _call(function: Callable, rest: Any, arrays: PyTree) -> Any:
 class Programs:
     """The compiled functions of one fit. JAX's own cache carries them from fit to fit."""
 
-    def __init__(self, *, whole_loops: bool = False) -> None:
+    def __init__(self, *, for_data_sets: bool = False) -> None:
         self._known: dict[Any, Any] = {}
-        self._whole_loops = whole_loops
+        self._for_data_sets = for_data_sets
 
     def bind(self, function: Callable, *args: Any) -> tuple[Any, tuple]:
         """The compiled function, and the tuple of arrays that it takes."""
@@ -71,8 +77,8 @@ class Programs:
         return program, arrays
 
     def _program(self, traced: Any, arrays: PyTree) -> Any:
-        if not self._whole_loops:
+        if not self._for_data_sets:
             return _compiled(traced.lower())
-        if traced.jaxpr not in _WITH_WHOLE_LOOPS:
-            _WITH_WHOLE_LOOPS[traced.jaxpr] = _with_whole_loops(traced, arrays)
-        return _WITH_WHOLE_LOOPS[traced.jaxpr] or _compiled(traced.lower())
+        if traced.jaxpr not in _KEPT:
+            _KEPT[traced.jaxpr] = _for_data_sets(traced, arrays)
+        return _KEPT[traced.jaxpr]

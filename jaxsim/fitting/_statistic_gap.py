@@ -15,6 +15,7 @@ from jaxsim.draws import Stream
 from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import Binding, n_replicates, reshuffled
 from jaxsim.fitting._gap import Gap, Variance, require_room
+from jaxsim.fitting._loops import has_whole_loops
 from jaxsim.fitting._resampling import resampled_rows
 from jaxsim.fitting._uniforms import key_of, require_uniforms
 from jaxsim.models import Problem, Statistics, Targets, open_uniforms
@@ -52,7 +53,9 @@ def _value(piece: tuple, function: Statistics, like: PyTree, x: Array) -> Array:
 def _linear(piece: tuple, function: Statistics, like: PyTree, x: Array) -> tuple[Array, Array]:
     unravel = ravel_pytree(like)[1]
     binding, data, inputs = _resumed(piece, function, unravel(x))
-    return binding.linear(unravel, x, data, inputs)
+    first = jax.tree.map(lambda leaf: leaf[0], inputs)
+    one = jax.make_jaxpr(lambda x, own: binding.simulate(unravel(x), data, own))(x, first)
+    return binding.linear(unravel, x, data, inputs, singly=has_whole_loops(one.jaxpr))
 
 
 def _noise(piece: tuple, keys: Array, function: Statistics, like: PyTree, x: Array) -> Array:
