@@ -83,11 +83,13 @@ class _LatentSpecification(UserSpecification):
         functions = model.mean, model.cov, model.limits
         arguments = self._start, self.first_unit(data)
         with self.lookups(data):
-            shape = traced(
+            shape, digest = traced(
                 "mean, cov or limits", lambda *args: _stated(functions, *args), *arguments
             )
         layout = Layout(shape.mean.size, is_exact=shape.mean.size == 1, two_sided=True)
-        self.log_likelihood = _StatedLikelihood(layout, functions, shapes=self.shapes)
+        self.log_likelihood = _StatedLikelihood(
+            layout, functions, shapes=self.shapes, digest=digest
+        )
 
     def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame:
         return pd.DataFrame(values, index=pd.Index(self.unit_labels(data)))

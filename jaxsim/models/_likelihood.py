@@ -1,5 +1,6 @@
 """The user's own simulated likelihood."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -49,22 +50,13 @@ class Likelihood(UserModel):
         self.simulator = UserSimulator.optional(simulate, shape)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
-        return _LikelihoodSpecification(self, start)
-
-
-class _LikelihoodSpecification(UserSpecification):
-    def __init__(self, model: Likelihood, start: Any) -> None:
-        super().__init__(start, model.simulator)
-        self.log_likelihood = _UserLikelihood(
-            model.log_likelihood, model.n_dims, shapes=self.shapes
-        )
-
-    def start(self, data: Any, arrays: PyTree) -> PyTree:
-        uniforms = np.full((2, self.log_likelihood.n_dims), 0.5)
-        unit = self.first_unit(data)
-        with self.lookups(data):
-            traced("log_likelihood", self.log_likelihood, self._start, unit, uniforms)
-        return self._start
+        spec = UserSpecification(start, self.simulator)
+        function = _UserLikelihood(self.log_likelihood, self.n_dims, shapes=spec.shapes)
+        arguments = spec.start(data, None), spec.first_unit(data), np.full((2, self.n_dims), 0.5)
+        with spec.lookups(data):
+            _, digest = traced("log_likelihood", function, *arguments)
+        spec.log_likelihood = dataclasses.replace(function, digest=digest)
+        return spec
 
 
 class _UserLikelihood(UserFunction, UnitLikelihood):

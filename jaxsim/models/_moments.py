@@ -119,11 +119,13 @@ class Moments(UserModel):
             return function.as_given(params, unit, function.prepare(params, unit, uniforms))
 
         with spec.lookups(data):
-            names, others = (
+            (names, digest), (others, _) = (
                 output_names("moments", named, params, unit, np.full((n_draws, self.n_dims), 0.5))
                 for n_draws in (2, 4)
             )
-            seen = names if self.observed is None else output_names("observed", self.observed, unit)
+            seen, more = names, ""
+            if self.observed is not None:
+                seen, more = output_names("observed", self.observed, unit)
         if names != others and self.n_dims:
             raise ModelError(
                 f"moments has the wrong shape: {len(names)} entries with 2 draws, and "
@@ -137,7 +139,9 @@ class Moments(UserModel):
                 raise ModelError(f"observed has the entries {seen}, but moments has {names}.")
             order = map(seen.index, names)
         spec.title = "Simulated moments"
-        spec.moments = dataclasses.replace(function, labels=(*names,), order=(*order,))
+        spec.moments = dataclasses.replace(
+            function, labels=(*names,), order=(*order,), digest=digest + more
+        )
         return spec
 
 

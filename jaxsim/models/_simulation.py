@@ -151,11 +151,14 @@ class _SimulationSpecification(UserSpecification):
         simulator = dataclasses.replace(model.simulator, mimics_data=not isinstance(data, Targets))
         super().__init__(start, simulator)
         with self.lookups(data.data if isinstance(data, Targets) else data):
-            made = simulator.check(self._start, self.arrays(data))
-            names = output_names("statistic", functools.partial(_by_name, model.statistic), made)
+            made, simulator = simulator.check(self._start, self.arrays(data))
+            named = functools.partial(_by_name, model.statistic)
+            names, digest = output_names("statistic", named, made)
         if isinstance(data, Targets) and data.names and not are_named(names):
             names = data.names if len(data.names) == len(names) else names
-        self.moments = Statistics(simulator, model.statistic, tuple(names), shapes=self.shapes)
+        self.moments = Statistics(
+            simulator, model.statistic, tuple(names), shapes=self.shapes, digest=digest
+        )
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         arrays = as_arrays(data.data if isinstance(data, Targets) else data)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.errors import ModelError
+from jaxsim.models._digest import digest
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -29,10 +30,10 @@ def is_untraceable(error: BaseException | None) -> bool:
     return False
 
 
-def traced(name: str, function: Callable[..., Any], *args: Any) -> Any:
-    """The shapes that the function returns, or an error that says why JAX cannot run it."""
+def traced(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, str]:
+    """The shapes that the function returns and its digest, or an error that says why JAX fails."""
     try:
-        return jax.eval_shape(lambda *args: function(*args), *args)
+        made, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
     except (TypeError, ValueError, IndexError) as error:
         if not is_untraceable(error):
             raise
@@ -43,6 +44,7 @@ def traced(name: str, function: Callable[..., Any], *args: Any) -> Any:
             "jaxsim.normal.quantile(uniforms) or jaxsim.draws for random numbers. The cause is "
             f"shown above: {str(error).splitlines()[0]}"
         ) from error
+    return shapes, digest(made)
 
 
 def entry_names(value: Any, stem: str, *, inside: bool = False) -> list[str]:
@@ -57,18 +59,24 @@ def entry_names(value: Any, stem: str, *, inside: bool = False) -> list[str]:
     return [f"{stem}[{', '.join(map(str, at))}]" if at else stem for at in np.ndindex(shape)]
 
 
-def output_names(name: str, function: Callable[..., Any], *args: Any) -> list[str]:
-    """The names of the moments that a function returns, read before JAX sorts a dict's keys."""
+def _in_order(value: Any) -> Any:
+    if isinstance(value, Mapping | list | tuple):
+        return [*map(_in_order, value.values() if isinstance(value, Mapping) else value)]
+    return value
+
+
+def output_names(name: str, function: Callable[..., Any], *args: Any) -> tuple[list[str], str]:
+    """The names of a function's moments, read before JAX sorts a dict's keys, and its digest."""
     names: list[str] = []
 
-    def look(*args: Any) -> None:
+    def look(*args: Any) -> Any:
         value = function(*args)
         if value is None:
             raise ModelError(f"{name} returned None. Let it return a vector, or a dict of numbers.")
         names[:] = entry_names(value, "moment")
+        return _in_order(value)
 
-    traced(name, look, *args)
-    return names
+    return names, traced(name, look, *args)[1]
 
 
 def are_named(names: Sequence[str]) -> bool:

@@ -72,6 +72,8 @@ def named_start(start: Any) -> collections.OrderedDict[str, np.ndarray]:
 
 class UserFunction(ModelFunction):
     shapes: Shapes = eqx.field(static=True, kw_only=True)
+    digest: str = eqx.field(static=True, kw_only=True, default="")
+    """It changes with any outside value that the user's functions read, so JAX compiles again."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

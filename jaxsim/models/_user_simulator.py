@@ -23,6 +23,7 @@ class UserSimulator(eqx.Module):
     bandwidth: float | None = eqx.field(static=True)
     """``None`` if the function takes none."""
     mimics_data: bool = eqx.field(static=True, default=True)
+    digest: str = eqx.field(static=True, default="")
 
     @staticmethod
     def of(simulate: Any, shape: Any) -> "UserSimulator":
@@ -54,11 +55,13 @@ class UserSimulator(eqx.Module):
         is_partial = self.mimics_data and isinstance(made, Mapping) and isinstance(data, Mapping)
         return {**data, **made} if is_partial else made
 
-    def check(self, params: PyTree, data: PyTree) -> PyTree:
-        """The shapes of a simulated data set, after holding them to those of the data."""
-        made = traced("simulate", self, params, data, jax.ShapeDtypeStruct(self.shape, float))
+    def check(self, params: PyTree, data: PyTree) -> tuple[PyTree, "UserSimulator"]:
+        """A simulated data set's shapes, held to the data's, and the simulator with its digest."""
+        uniforms = jax.ShapeDtypeStruct(self.shape, float)
+        made, digest = traced("simulate", self, params, data, uniforms)
+        checked = made, dataclasses.replace(self, digest=digest)
         if not self.mimics_data:
-            return made
+            return checked
         wanted, found = (
             {f"data{jax.tree_util.keystr(path)}": x.shape for path, x in pairs}
             for pairs in map(jax.tree.leaves_with_path, (data, made))
@@ -75,12 +78,12 @@ class UserSimulator(eqx.Module):
                     f"{self.shape}. Correct shape= or the function. To simulate a longer sample "
                     "than the real one, pass Targets(values, cov) as the data."
                 )
-        return made
+        return checked
 
     def like(self, params: PyTree, data: Any, arrays: PyTree, rng: np.random.Generator) -> Any:
         """An unsmoothed data set, as a frame, a series or a panel if ``data`` is one."""
-        self.check(params, arrays)
-        made = _once(self.smoothed(0.0), params, arrays, open_uniforms(rng, self.shape))
+        sharp = self.check(params, arrays)[1].smoothed(0.0)
+        made = _once(sharp, params, arrays, open_uniforms(rng, self.shape))
         made = jax.tree.map(np.array, made)
         if isinstance(data, pd.Series):
             return pd.Series(made, index=data.index, name=data.name)

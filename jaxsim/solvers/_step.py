@@ -93,11 +93,12 @@ def trial_point(
     clipped = xp.clip(aim, lower, upper)
 
     # Leave whatever crossed a bound on it, and let the other parameters respond.
-    crossed = clipped != aim
-    pinned = xp.where(crossed, clipped, x)
-    gradient = inward + at.hessian @ (pinned - x)
-    rest = _best_in_ball(xp, gradient, at.hessian, scale, free & ~crossed, radius, floor)
-    revised = xp.clip(pinned + rest, lower, upper)
+    crossed, revised = clipped != aim, clipped
+    if xp is not np or crossed.any():
+        pinned = xp.where(crossed, clipped, x)
+        gradient = inward + at.hessian @ (pinned - x)
+        rest = _best_in_ball(xp, gradient, at.hessian, scale, free & ~crossed, radius, floor)
+        revised = xp.clip(pinned + rest, lower, upper)
 
     # A short step down the projected gradient always gains, which rules out a false stall.
     downhill = xp.where(free, -at.gradient / scale**2, 0)

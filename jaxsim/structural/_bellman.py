@@ -24,6 +24,7 @@ class Program(eqx.Module):
     horizon: int | None = eqx.field(static=True)
     n_dims: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    digest: str = eqx.field(static=True, default="")
 
     def parts(self, params: PyTree, shocks: Float[Array, " dim"]) -> tuple[Array, Transitions]:
         moves = self.transitions(dict(params)) if callable(self.transitions) else self.transitions

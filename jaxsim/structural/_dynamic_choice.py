@@ -100,7 +100,8 @@ class DynamicChoice(UserModel):
         if not callable(moves := changes.get("transitions", self.program.transitions)):
             changes["transitions"] = np.array(moves, dtype=float)
         program, names = dataclasses.replace(self.program, **changes), named_start(result.params)
-        n_actions, n_states, _ = checked_transitions(program, names).shape
+        program, moves = _checked(program, names)
+        n_actions, n_states, _ = moves.shape
         levels = {"period": program.horizon, "state": n_states, "action": n_actions}
         levels = {name: range(count) for name, count in levels.items() if count}
 
@@ -125,13 +126,16 @@ def _mean_policy(program: Program, params: PyTree, n_draws: int) -> Array:
     return jnp.exp(logs).mean(axis=0)
 
 
-def checked_transitions(program: Program, params: PyTree) -> np.ndarray:
+def _checked(program: Program, params: PyTree) -> tuple[Program, np.ndarray]:
+    """The program with its digest, and its transitions."""
     with jax.enable_x64(True):
-        traced("utility or transitions", program.parts, params, np.zeros(program.n_dims))
+        _, digest = traced(
+            "utility or transitions", program.parts, params, np.zeros(program.n_dims)
+        )
         moves = program.transitions
         moves = np.asarray(moves(dict(params)) if callable(moves) else moves)
     require_probabilities(moves)
-    return moves
+    return dataclasses.replace(program, digest=digest), moves
 
 
 class _PathLikelihood(UserFunction, UnitLikelihood):
@@ -201,9 +205,9 @@ class DynamicSpecification(GroupedSpecification):
     def __init__(self, model: DynamicChoice, start: Any) -> None:
         super().__init__(model.unit, model.period, "row" if model.unit is None else "unit")
         self._model, self._start = model, named_start(start)
-        self.moves = checked_transitions(model.program, self._start)
+        self.program, self.moves = _checked(model.program, self._start)
         self.shapes = tuple((str(name), value.shape) for name, value in self._start.items())
-        self.log_likelihood = _PathLikelihood(model.program, shapes=self.shapes)
+        self.log_likelihood = _PathLikelihood(self.program, shapes=self.shapes)
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         table, model = self.table(data), self._model

@@ -165,7 +165,7 @@ class _ForwardSpecification(DynamicSpecification):
         logs, self._slopes, self._information = _first_stage(counts, x)
         self._states = np.flatnonzero(counts.any(axis=1))
         self._counts, self.log_likelihood = counts.sum(axis=1)[self._states], None
-        self.moments = _OddsMoments(model.model.program, logs, model.n_periods, shapes=self.shapes)  # type: ignore
+        self.moments = _OddsMoments(self.program, logs, model.n_periods, shapes=self.shapes)  # type: ignore
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         return {"state": self._states, "count": self._counts}

@@ -1,0 +1,65 @@
+"""Telling whether a user's function still computes what it did.
+
+JAX finds a compiled program by the function's identity, and would so miss a change in a global
+variable or an attribute that the function reads. A digest of a fresh trace joins that identity.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+
+def _of_array(value: Any) -> Iterator[Any]:
+    if isinstance(value, int | float):
+        yield f"{float(value)!r},".encode() if isinstance(value, float) else b"%d," % value
+    elif not isinstance(value, jax.core.Tracer):
+        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
+        yield f"{array.dtype.str}{array.shape}".encode()
+        yield array.ravel().view(np.uint8)
+
+
+def _of_jaxpr(jaxpr: Any) -> Iterator[Any]:
+    numbers = {atom: k for k, atom in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def read(atoms: Any) -> Iterator[Any]:
+        for atom in atoms:
+            if isinstance(atom, core.Literal):
+                yield from _of_array(atom.val)
+            else:
+                yield b"v%d" % numbers[atom]
+
+    for step in jaxpr.eqns:
+        yield step.primitive.name.encode()
+        yield from read(step.invars)
+        yield from _parts(tuple(step.params.values()))
+        numbers.update({atom: len(numbers) + k for k, atom in enumerate(step.outvars)})
+    yield from read(jaxpr.outvars)
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Anything else, such as a derivative's rule, is an object that every trace makes anew."""
+    if isinstance(value, (int, float, str, np.generic)):
+        yield f"{value},".encode()
+    elif isinstance(value, np.dtype):
+        yield value.str.encode()
+    elif isinstance(value, (tuple, list)):
+        yield b"(%d" % len(value)
+        for part in value:
+            yield from _parts(part)
+    elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        for constant in getattr(value, "consts", ()):
+            yield from _of_array(constant)
+        yield from _of_jaxpr(getattr(value, "jaxpr", value))
+
+
+def digest(traced: core.ClosedJaxpr) -> str:
+    found = hashlib.blake2b(digest_size=16)
+    for part in _parts(traced):
+        found.update(part)
+    return found.hexdigest()
