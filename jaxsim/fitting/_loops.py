@@ -5,11 +5,11 @@ It compiles a loop whole only if a turn touches under a kilobyte, and it marks s
 attribute. The same mark is given here to loops that carry many data sets or derivatives.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.core import eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -26,6 +26,10 @@ _PLAIN = frozenset(
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tan tanh transpose unstack xor""".split()
 )
+_PASSING = "closed_call", "custom_jvp_call", "dynamic_slice", "gather", "jit", "slice"
+_TYPES = [np.dtype(name) for name in "bool int32 int64 uint32 uint64 float32 float64".split()]
+# The mark is XLA's own, and a fault in a kernel ends the process, so later releases go without it.
+IS_SUPPORTED = jax.__version_info__ < (0, 13)
 
 
 def _within(step: Any) -> Iterator[Any]:
@@ -35,12 +39,17 @@ def _within(step: Any) -> Iterator[Any]:
             yield from _within(inner)
 
 
+def _worked_on(step: Any) -> list[Any]:
+    """A look-up may read a large table, but a product or a sum of one is no small step."""
+    return step.outvars if step.primitive.name in _PASSING else [*step.invars, *step.outvars]
+
+
 def _suits_a_kernel(step: Any) -> bool:
     if step.primitive.name != "scan" or step.params["length"] < _FEWEST_TURNS or step.effects:
         return False
-    return all(
+    return all(x.aval.size and x.aval.dtype in _TYPES for x in step.invars) and all(
         inner.primitive.name in _PLAIN
-        and all(made.aval.size <= _MOST_NUMBERS for made in inner.outvars)
+        and all(x.aval.size <= _MOST_NUMBERS for x in _worked_on(inner))
         for inner in _within(step)
     )
 
@@ -51,7 +60,7 @@ def _holds_one(step: Any) -> bool:
 
 def has_whole_loops(jaxpr: Any) -> bool:
     """Whether :func:`with_whole_loops` would mark any."""
-    return jax.default_backend() == "cpu" and any(map(_holds_one, jaxpr.eqns))
+    return IS_SUPPORTED and jax.default_backend() == "cpu" and any(map(_holds_one, jaxpr.eqns))
 
 
 def _marked_loop(loop: Any, parent: Any) -> list[Any]:
@@ -61,9 +70,15 @@ def _marked_loop(loop: Any, parent: Any) -> list[Any]:
     unnamed = parent.debug_info.with_unknown_names()
     alone = core.Jaxpr([], inputs, outputs, [loop], debug_info=unnamed)
 
+    def kernel(*values: Any) -> Any:
+        return eval_jaxpr(alone, [], *values), [x.ravel()[:1] for x in values]
+
+    # JAX 0.10 aborts if a kernel leaves an input unread. So the kernel returns a number from each,
+    # and barriers stop the inputs from being folded in, and those numbers from being dropped.
     def marked(*values: Any) -> Any:
-        found = jax.jit(functools.partial(eval_jaxpr, alone, []))(*values)
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+        found = jax.jit(kernel)(*jax.lax.optimization_barrier(values))
+        found = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(found)[0]
 
     made = jax.make_jaxpr(marked)(*(x.aval for x in inputs)).jaxpr
     own = dict(zip([*made.invars, *made.outvars], [*inputs, *outputs], strict=True))
@@ -88,6 +103,8 @@ def _marked(part: Any) -> Any:
             else:
                 steps.append(step)
         return part.replace(eqns=steps)
+    if type(part) is tuple:
+        return tuple(map(_marked, part))
     return part.map_jaxpr(_marked) if isinstance(part, core.ClosedJaxpr) else part
 
 
