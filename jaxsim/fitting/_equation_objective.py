@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.draws import Stream
+from jaxsim.errors import ModelError
 from jaxsim.estimators import Team, as_scores, gauss_newton, inverse_variance, moment_variance
 from jaxsim.fitting._objective import Terms, pieces_of
 from jaxsim.fitting._programs import Programs
@@ -87,14 +88,28 @@ class EquationObjective:
         """Start a round, and fix its weighting. With ``follow`` the reference moves with x."""
         self._equations, self._reference = equations, None if follow else reference
         self._latest = None, None
-        variance = moment_variance(
-            self._free(self._moments(reference, n_draws, 0)[0].T).T, self.weights, self._cluster
-        )
+        moments = self._free(self._moments(reference, n_draws, 0)[0].T).T
+        variance = moment_variance(moments, self.weights, self._usable(moments.shape[1], diagonal))
         variance = np.nan_to_num(
             variance / self.weights[self.weights > 0].mean(), posinf=0, neginf=0
         )
         self._weighting, self.rank = inverse_variance(
             np.diag(np.diagonal(variance)) if diagonal else variance
+        )
+
+    def _usable(self, n_moments: int, diagonal: bool) -> Any:
+        """The clusters behind the weighting. Too few of them would make it singular."""
+        if self._cluster is None or diagonal:
+            return self._cluster
+        n_clusters = len(np.unique(self._cluster[self.weights > 0]))
+        if n_clusters > n_moments:
+            return self._cluster
+        # With as many equations as parameters, every weighting has the same root.
+        if n_moments == self._directions.shape[1]:
+            return None
+        raise ModelError(
+            f"The optimal weight matrix of {n_moments} moments needs more clusters than that, and "
+            f"cluster gives {n_clusters}. Use fewer extra instruments, or weighting='diagonal'."
         )
 
     def full_jacobian(self, x: np.ndarray, n_draws: int, hessian: np.ndarray) -> np.ndarray:

@@ -80,16 +80,16 @@ def monte_carlo(
     return _study(truth, runs, names)
 
 
-def bootstrap(found: Fit, count: int, seed: int) -> Study:
+def bootstrap(found: Fit, request: Request, count: int, seed: int) -> Study:
     require_count("n_replications", count, 2)
     require_converged(found)
     require_data(found.data)
     point = found.outcome.point
     truth = pd.Series(point.values, pd.Index(point.names))
     # On a boundary the estimates make a poor start, or none at all.
-    start = found.request.start if point.flagged.any() else truth
+    start = request.start if point.flagged.any() else truth
     n_draws = found.outcome.n_draws or None
-    request = found.request._replace(start=start, n_draws=n_draws, n_starts=None)
+    request = request._replace(start=start, n_draws=n_draws, n_starts=None)
 
     def generate(rng: np.random.Generator) -> Any:
         return found.spec.simulate(point.params, found.data, rng)

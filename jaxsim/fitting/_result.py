@@ -215,7 +215,8 @@ class Result:
         """The parametric bootstrap: the same fit, on data simulated at the estimates."""
         from jaxsim.fitting._monte_carlo import bootstrap
 
-        return bootstrap(self._found, n_replications, seed)
+        request = self._found.request._replace(cov=self._cov_option, cluster=self._cluster)
+        return bootstrap(self._found, request, n_replications, seed)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write a file for ``jaxsim.load``. It holds the fitted data, unless ``data=False``."""

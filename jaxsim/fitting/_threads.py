@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import functools
 import os
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,9 +28,12 @@ def one_blas_thread() -> Any:
 
 
 @functools.cache
-def _helpers() -> concurrent.futures.ThreadPoolExecutor:
-    """They are kept, since starting a thread can take as long as its task."""
-    return concurrent.futures.ThreadPoolExecutor(max(n_cores() - 1, 1), "jaxsim")
+def _workers(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """They are kept, since starting a thread can take as long as its task. A fork has none.
+
+    One is started only when none is idle. The limit is out of reach, so tasks may start tasks.
+    """
+    return concurrent.futures.ThreadPoolExecutor(sys.maxsize, "jaxsim")
 
 
 def in_threads(
@@ -39,7 +43,6 @@ def in_threads(
     *,
     on_host: bool = True,
 ) -> list[Any]:
-    """``task`` of each item. The caller works too, so a task may itself call this."""
     waiting, found = collections.deque(range(len(items))), [None] * len(items)
     settle = np.asarray if on_host else jax.block_until_ready
 
@@ -54,13 +57,19 @@ def in_threads(
                 try:
                     found[k] = jax.tree.map(settle, task(items[k]))
                 except BaseException:
-                    # The tasks that have begun cannot be stopped, and end by themselves.
                     waiting.clear()
                     raise
 
-    helpers = [_helpers().submit(work) for _ in range(min(n_threads, len(items)) - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    if len(items) == 1:
+        work()
+        return found
+    # The caller only waits, since Ctrl-C cannot reach a thread that is inside XLA.
+    try:
+        running = [_workers(os.getpid()).submit(work) for _ in range(min(n_threads, len(items)))]
+        concurrent.futures.wait(running)
+    finally:
+        # The tasks that have begun cannot be stopped, and end by themselves.
+        waiting.clear()
+    for worker in running:
+        worker.result()
     return found

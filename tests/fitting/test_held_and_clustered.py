@@ -100,3 +100,19 @@ def test_requests_of_the_wrong_form(logit):
         with pytest.raises(ModelError, match=message):
             call()
     assert logit.wtp_distribution("a", "b", quantiles=0.5).params.index[-1] == ("b", "50%")
+
+
+def test_the_bootstrap_follows_a_later_covariance(logit):
+    later = logit.with_cov("robust", cluster="town").bootstrap(2)
+    direct = fit(Logit("a + b + c"), DATA, cluster="town").bootstrap(2)
+    assert_allclose(later.standard_errors, direct.standard_errors, rtol=1e-6)
+    assert not np.allclose(later.standard_errors, logit.bootstrap(2).standard_errors, rtol=1e-2)
+
+
+def test_fewer_clusters_than_moments(logit):
+    options = {"cluster": np.arange(120) % 3}
+    with pytest.raises(ModelError, match="5 moments needs more clusters.*gives 3"):
+        fit(Logit("a + b + c"), DATA, method=MSM(extra="I(a**3) + I(b * c)"), **options)
+    # A logit's own moments are its scores, and their root is found to 3e-4 standard errors.
+    found = fit(Logit("a + b + c"), DATA, method="msm", **options)
+    assert ((found.params - logit.params).abs() / logit.bse).max() < 1e-3
