@@ -150,7 +150,7 @@ def _simplex(gap: Gap, x: Vector, weighting: Square, axes: np.ndarray) -> Vector
 
 
 def without_derivatives(
-    gap: Gap, x: Vector, weighting: Square, scale: Square, *, is_final: bool
+    gap: Gap, x: Vector, weighting: Square, scale: Square, *, is_final: bool, n_tries: int = 3
 ) -> Found:
     """A minimum near ``x``. ``scale`` is the weighting that measures steps in standard errors."""
     x, steps = _descended(gap, x, weighting, wide_steps(gap, x, scale))
@@ -168,8 +168,13 @@ def without_derivatives(
     axes = np.where(held[:, None], 0, vectors / np.sqrt(values) / size[:, None])
     axes = axes[:, np.abs(axes).sum(axis=0) > 0]
     if is_final and axes.size:
-        x = _simplex(gap, x, weighting, axes)
-        here = gap.value(x)
+        before, x = x, _simplex(gap, x, weighting, axes)
+        here, gone = gap.value(x), np.abs(x - before) > 2 * steps
+        # The Jacobian, and so the standard errors, hold only within the reach of its steps.
+        if gone.any() and n_tries > 1:
+            return without_derivatives(gap, x, weighting, scale, is_final=True, n_tries=n_tries - 1)
+        if gone.any():
+            return Found(x, here, jacobian, Status.STALLED, held, gone, steps)
     # What is left of the Gauss-Newton step, in standard errors, says whether this is a minimum.
     left = np.asarray(sensitivity(jacobian, weighting, held)) @ here
     is_near = not is_final or left @ at.hessian @ left < max(axes.shape[1], 2)
