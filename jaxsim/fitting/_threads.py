@@ -2,15 +2,19 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import functools
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import threadpoolctl
+
+_BLAS_LOCK, _BLAS_LIMITS = threading.Lock(), []
 
 
 def n_cores() -> int:
@@ -22,9 +26,19 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
-    """A context without BLAS's threads, which spin after each product and slow the kernels."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A context without BLAS's threads, which spin after each product and slow the kernels.
+
+    The setting is the process's, so the last of overlapping fits restores what the first found.
+    """
+    with _BLAS_LOCK:
+        _BLAS_LIMITS.append(_thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _BLAS_LOCK:
+            _BLAS_LIMITS.pop().restore_original_limits()
 
 
 @functools.cache

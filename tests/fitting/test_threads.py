@@ -3,8 +3,9 @@
 import time
 
 import pytest
+import threadpoolctl
 
-from jaxsim.fitting._threads import in_threads
+from jaxsim.fitting._threads import in_threads, one_blas_thread
 
 
 def test_tasks_may_start_tasks_and_results_keep_their_order():
@@ -26,3 +27,17 @@ def test_an_error_is_raised_and_stops_the_tasks_that_wait():
     with pytest.raises(ValueError, match="second"):
         in_threads(task, range(1000), 2)
     assert len(begun) < 1000
+
+
+def test_overlapping_fits_give_blas_its_threads_back():
+    def counts():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before, first, second = counts(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert 1 in counts()
+        second.__exit__(None, None, None)
+        assert counts() == before
