@@ -68,6 +68,12 @@ def _failure(minimum: Minimum, gap: Gap, labels: Any) -> str:
             "in the data, and for a logarithm, root or division that the simulator cannot take "
             "there. Give another start, or bounds."
         )
+    if minimum.roughness == "jumps" and getattr(gap.function, "is_reweighted", False):
+        return (
+            f"Not smooth: the importance weights or the moments jump as {named} move. If they set "
+            "the range of the latent values, reweighting cannot follow them: use Moments with "
+            "method=MSM(search='derivative_free')."
+        )
     if minimum.roughness == "jumps":
         return (
             f"Not smooth: the moments jump as {named} move, which discrete outcomes cause, so "
@@ -114,12 +120,21 @@ def _errors(gap: Gap, minimum: Minimum, variance: Variance) -> tuple[Vector, Vec
     return total, np.sqrt(np.maximum(noise, 0)), response @ _smoothing_bias(gap, found.x)
 
 
-def _caution(gap: Gap, errors: tuple, share: float, plan: Any) -> str:
+def _caution(
+    gap: Gap, x: Vector, variance: Variance, errors: tuple, share: float, plan: Any
+) -> str:
     total, noise, bias = errors
     if share < _LEAST_EFFECTIVE_SHARE:
         return (
             f"The importance weights are uneven: {share:.1%} of the draws are effective, and the "
             "standard errors may be too small. Fit again with start=result.params."
+        )
+    if (wrong := gap.misweighted(x, total, variance)).any():
+        return (
+            f"The estimates and standard errors may be wrong: reweighted and new draws disagree on "
+            f"{some(np.array(gap.names)[wrong].tolist())}. Check that log_density is the whole "
+            "density of draw, that n_dims counts its uniforms, and that no parameter moves the "
+            "range of the latent values. Then fit again with start=result.params."
         )
     if (np.abs(bias) / total).max() > _MOST_SMOOTHING_BIAS:
         k = int((np.abs(bias) / total).argmax())
@@ -211,7 +226,7 @@ def by_matching(
     )
     caution, j_test = "", None
     if converged:
-        caution = _caution(gap, errors, share, request.n_draws)
+        caution = _caution(gap, found.x, variance, errors, share, request.n_draws)
         message = " ".join(filter(None, ["Converged.", *_notes(minimum, gap, flagged), caution]))
         is_optimal = (
             isinstance(request.method.weighting, str) and request.method.weighting == "optimal"

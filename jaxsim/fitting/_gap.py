@@ -91,6 +91,10 @@ class Gap(abc.ABC):
     def extras(self, x: Vector) -> tuple[np.ndarray | None, float]:
         """The observed side of the moments, and the share of the draws that is effective."""
 
+    def misweighted(self, x: Vector, errors: Vector, variance: Variance) -> np.ndarray:
+        """Under importance sampling, the moments that new draws at or near ``x`` do not confirm."""
+        return np.zeros(len(self.names), dtype=bool)
+
     def not_finite(self, x: Vector) -> np.ndarray:
         """The units at fault, where the model has units."""
         return np.zeros(0, dtype=int)

@@ -17,6 +17,8 @@ from jaxsim.models import Problem, Specification, UnitMoments, open_uniforms
 
 _NUMBERS_IN_A_BLOCK = 2**13
 _SHARED_REPLICATES = 200
+# In standard errors: how far from the proposal the weights are put to the test.
+_REACH = 3
 
 
 def _over_blocks(function: Any, *blocks: PyTree) -> PyTree:
@@ -95,7 +97,7 @@ class UnitGap(Gap):
             for at in self._numbers
         ]
 
-    def _draw(self, replicate: int) -> list[PyTree]:
+    def _draw(self, replicate: int, start: PyTree = None) -> list[PyTree]:
         n, dims, stream = self.size, self.function.n_dims, None
         key: Any = key_of(self.request.seed, replicate)
         own = list(self._numbers.astype(np.int32))
@@ -109,8 +111,9 @@ class UnitGap(Gap):
                 given = np.broadcast_to(open_uniforms(rng, given.shape[1:]), given.shape)
             order = rng.permutation(n) if replicate else np.arange(n)
             own = list(given[order[self._numbers]])
+        start = self._start if start is None else start
         pieces = list(zip(self._units, own, strict=True))
-        found = self.run(_prepared, pieces, self.function, self._start, stream, on_host=False)
+        found = self.run(_prepared, pieces, self.function, start, stream, on_host=False)
         return list(zip(self._units, found, self._weights, strict=True))
 
     def _by_unit(self, parts: list[np.ndarray]) -> np.ndarray:
@@ -161,6 +164,25 @@ class UnitGap(Gap):
         observed, shares = (None if p[0] is None else self._by_unit(list(p)) for p in parts)
         share = 1.0 if shares is None else 1 / (self.weights @ (1 / np.maximum(shares, 1e-300)))
         return None if observed is None else self.weights @ observed, float(share)
+
+    def misweighted(self, x: np.ndarray, errors: np.ndarray, variance: Variance) -> np.ndarray:
+        coordinates, nothing = self.coordinates, super().misweighted(x, errors, variance)
+        if not self.function.is_reweighted:
+            return nothing
+        away, errors = x - coordinates.start, np.where(np.isfinite(errors), errors, 0)
+        if (np.abs(away) <= _REACH * errors).all():
+            # Near the proposal all weights are one, right or wrong, yet they set the Jacobian.
+            step = np.where(away < 0, -_REACH, _REACH) * errors
+            points = (
+                np.clip(x + step / 2**k, coordinates.lower, coordinates.upper) for k in range(4)
+            )
+            x = next((point for point in points if self.extras(point)[1] > 0.7), x)
+        direct = self.run(_rows, self._draw(0, coordinates.params(x)), *self.shared(x))
+        with np.errstate(invalid="ignore", over="ignore"):
+            change = self.weights[:, None] * (self._by_unit(direct) - self.rows(x))
+            noise = (change**2).sum(axis=0) + 2 * np.diagonal(variance.beyond_rows)
+            # Five times the noise is no accident, and a third of a standard error matters.
+            return change.sum(axis=0) ** 2 > np.maximum(25 * noise, np.diagonal(variance.total) / 9)
 
     def not_finite(self, x: np.ndarray) -> np.ndarray:
         return np.flatnonzero(~np.isfinite(self.rows(x)).all(axis=1))

@@ -51,6 +51,10 @@ class UnitMoments(ModelFunction):
         """Under importance sampling, the fraction of the draws that still counts."""
         return None
 
+    @property
+    def is_reweighted(self) -> bool:
+        return False
+
     def details(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Array | None:
         """What the specification's ``variance_rows`` needs, unless the units are those rows."""
         return None
@@ -91,6 +95,8 @@ class Moments(UserModel):
         As in :class:`Simulation`. They are needed only to simulate from the fitted model.
     """
 
+    _traced = "moments"
+
     def __init__(
         self,
         moments: Callable[..., Any],
@@ -120,7 +126,9 @@ class Moments(UserModel):
 
         with spec.lookups(data):
             (names, digest), (others, _) = (
-                output_names("moments", named, params, unit, np.full((n_draws, self.n_dims), 0.5))
+                output_names(
+                    self._traced, named, params, unit, np.full((n_draws, self.n_dims), 0.5)
+                )
                 for n_draws in (2, 4)
             )
             seen, more = names, ""

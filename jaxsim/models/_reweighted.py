@@ -17,7 +17,8 @@ class Reweighted(Moments):
 
     The latent values are drawn at ``start``, and the model is solved once for each. Other
     parameters only reweight those solutions, so the moments are smooth even if outcomes are
-    discrete. Start near the answer, and with any spread on the large side.
+    discrete. Start near the answer, and with any spread on the large side. The range of the latent
+    values must not depend on the parameters.
 
     Parameters
     ----------
@@ -25,7 +26,8 @@ class Reweighted(Moments):
         ``moments(params, unit, expected)``, linear in ``expected``, which is the weighted mean of
         what ``solve`` returns.
     draw
-        ``draw(params, unit, uniforms)`` gives one latent value from ``n_dims`` uniforms.
+        ``draw(params, unit, uniforms)`` gives one latent value from a vector of ``n_dims``
+        uniforms.
     log_density
         ``log_density(params, unit, latent)`` is the log density of that draw, with every term
         that depends on the parameters.
@@ -34,6 +36,8 @@ class Reweighted(Moments):
     n_dims, observed, simulate, shape
         As in :class:`Moments`.
     """
+
+    _traced = "moments, draw, log_density or solve"
 
     def __init__(
         self,
@@ -89,6 +93,10 @@ class _ReweightedMoments(UserMoments):
 
     def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, " moment"]:
         raise ModelError("Reweighted needs a fixed proposal: use fit, or prepare and evaluate.")
+
+    @property
+    def is_reweighted(self) -> bool:
+        return True
 
     def effective_share(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Array:
         weights = jnp.exp(self._logs(params, unit, prepared[0]) - prepared[1])

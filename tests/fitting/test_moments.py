@@ -187,8 +187,69 @@ def test_importance_sampling_solves_the_model_once_for_each_set_of_draws():
     model = jaxsim.Reweighted(s.REWEIGHTED.moments, solve=solve, n_dims=1, **parts)
     data = {name: column[:100] for name, column in BINARY.items()}
     assert jaxsim.fit(model, data, start=s.BINARY, n_draws=4).converged
-    # The second set measures the simulation error.
-    assert len(calls) == 2 * 100 * 4
+    # The second set measures the simulation error, and the third checks the weights.
+    assert len(calls) == 3 * 100 * 4
+
+
+def threshold_model(draw, log_density):
+    parts = {"draw": draw, "log_density": log_density, "solve": lambda y, latent: latent > 1}
+    return jaxsim.Reweighted(lambda p, y, share: y - share, n_dims=1, **parts)
+
+
+def spread(p, y, u):
+    return p["s"] * normal.quantile(u[0])
+
+
+SLIPS = {
+    "a term left out": (spread, lambda p, y, v: normal.log_pdf(v / p["s"])),
+    "another scale": (
+        lambda p, y, u: p["s"] - 3 + 2 * normal.quantile(u[0]),
+        lambda p, y, v: normal.log_pdf(v - p["s"] + 3),
+    ),
+    "a moving range": (
+        lambda p, y, u: p["s"] * u[0],
+        lambda p, y, v: jax.scipy.stats.uniform.logpdf(v, 0, p["s"]),
+    ),
+}
+# Each model gives a share of 0.25 at its value of s.
+QUARTER = np.arange(4000) % 4 == 0
+ROOTS = {"a term left out": 1.4826, "another scale": 2.651, "a moving range": 4 / 3}
+
+
+@pytest.mark.parametrize("name", SLIPS)
+@pytest.mark.parametrize("factor", [1.0, 1.1], ids=["from the answer", "from above"])
+def test_weights_that_do_not_follow_the_draws_are_reported(name, factor):
+    with pytest.warns((SimulationWarning, FitWarning), match="range of the latent values"):
+        jaxsim.fit(threshold_model(*SLIPS[name]), QUARTER, start={"s": factor * ROOTS[name]})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("draws", ["sobol", "random"])
+def test_right_weights_raise_no_alarm(draws):
+    model = threshold_model(spread, lambda p, y, v: normal.log_pdf(v / p["s"]) - jnp.log(p["s"]))
+    for seed, start in enumerate(np.linspace(1.4, 2.2, 12)):
+        options = {"start": {"s": start}, "draws": draws, "n_draws": 32, "seed": seed}
+        result = jaxsim.fit(model, QUARTER, **options)
+        # Four times the simulation error, which is at most a fifth of a standard error.
+        assert abs(result.params["s"] - 1.4826) < 0.8 * result.bse["s"]
+
+
+def test_without_derivatives_one_spare_moment_gives_each_the_root_of_j():
+    model = jaxsim.Moments(lambda p, unit, u: s.binary_moments(p, unit, u, 1e-12)[:3], n_dims=1)
+    method = MSM(search="derivative_free")
+    result = jaxsim.fit(model, BINARY, start=s.BINARY, method=method, n_draws=16, n_starts=1)
+    # The weighting is the first step's, so the two agree only as the two steps' variances do.
+    np.testing.assert_allclose(result.moments().z.abs(), result.j_test.statistic**0.5, rtol=1e-3)
+
+
+def test_without_derivatives_the_jacobian_is_taken_at_the_answer():
+    model = jaxsim.Moments(lambda p, unit, u: s.binary_moments(p, unit, u, 1e-12)[:2], n_dims=1)
+    data = s.binary_data(np.random.default_rng(1), 1000)
+    far = jaxsim.fit(
+        model, data, start={"a": 1e-6, "b": 50.0}, method=MSM(search="derivative_free")
+    )
+    # Both are wide differences, at points within a fraction of a standard error.
+    np.testing.assert_allclose(far.bse, far.refit().bse, rtol=0.1)
 
 
 def fit_mean(moments, start=None, **options):
