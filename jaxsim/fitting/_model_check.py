@@ -62,6 +62,19 @@ class ModelCheck:
         return self.summary().to_string()
 
 
+def require_unchanged(found: Fit) -> None:
+    """The user's functions must still compute what they did in the fit."""
+    if not (fitted := getattr(found.spec.function, "digest", "")):
+        return
+    with jax.enable_x64(True):
+        now: Any = found.model.specify(found.data, found.request.start).function
+    if now.digest != fitted:
+        raise ModelError(
+            "The model has changed since this fit: its functions read a global variable, an "
+            "attribute or a helper that now has another value. Restore that, or fit again."
+        )
+
+
 def _numbers(value: Any) -> np.ndarray:
     if isinstance(value, Mapping | list | tuple):
         parts = value.values() if isinstance(value, Mapping) else value
@@ -72,6 +85,7 @@ def _numbers(value: Any) -> np.ndarray:
 def check_model(found: Fit, statistic: Callable[[Any], Any], count: int, seed: int) -> ModelCheck:
     require_count("n_simulations", count)
     require_data(found.data)
+    require_unchanged(found)
     with jax.enable_x64(True):
         value = statistic(found.data)
         names = pd.Index(entry_names(value, "statistic"))

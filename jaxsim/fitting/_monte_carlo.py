@@ -20,7 +20,7 @@ from jaxsim.errors import (
 )
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._fit import fit_quietly
-from jaxsim.fitting._model_check import require_converged, require_data
+from jaxsim.fitting._model_check import require_converged, require_data, require_unchanged
 from jaxsim.fitting._record import Fit, Request
 from jaxsim.fitting._study import Study
 from jaxsim.fitting._threads import in_threads, n_cores, one_blas_thread
@@ -84,6 +84,7 @@ def bootstrap(found: Fit, request: Request, count: int, seed: int) -> Study:
     require_count("n_replications", count, 2)
     require_converged(found)
     require_data(found.data)
+    require_unchanged(found)
     point = found.outcome.point
     truth = pd.Series(point.values, pd.Index(point.names))
     # On a boundary the estimates make a poor start, or none at all.

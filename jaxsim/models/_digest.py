@@ -5,19 +5,27 @@ variable or an attribute that the function reads. A digest of a fresh trace join
 """
 
 import hashlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+
+from jaxsim.models._outside import outside_values
+
+_CHECKED: set[tuple[int, str]] = set()
+_TRACES = itertools.count()
 
 
 def _of_array(value: Any) -> Iterator[Any]:
     if isinstance(value, int | float):
         yield f"{float(value)!r},".encode() if isinstance(value, float) else b"%d," % value
-    elif not isinstance(value, jax.core.Tracer):
+    elif not isinstance(value, Tracer):
         is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
         yield f"{array.dtype.str}{array.shape}".encode()
@@ -58,8 +66,27 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from _of_jaxpr(getattr(value, "jaxpr", value))
 
 
-def digest(traced: core.ClosedJaxpr) -> str:
+def _digest(traced: core.ClosedJaxpr) -> str:
     found = hashlib.blake2b(digest_size=16)
     for part in _parts(traced):
         found.update(part)
     return found.hexdigest()
+
+
+def shapes_and_digest(function: Callable[..., Any], *args: Any) -> tuple[Any, str]:
+    """What ``function`` returns today, even if JAX remembers an older state of a part of it."""
+
+    def trace() -> tuple[Any, str]:
+        made, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        return shapes, _digest(made)
+
+    outside, found = outside_values(function), trace()
+    if (outside, found[1]) not in _CHECKED:
+        # scan and jit keep their bodies' traces, but not from one setting of metadata to another.
+        with set_xla_metadata(jaxsim_trace=next(_TRACES)):
+            fresh = trace()
+        if fresh[1] != found[1]:
+            jax.clear_caches()
+        found = fresh
+        _CHECKED.add((outside, found[1]))
+    return found

@@ -157,7 +157,11 @@ class _SimulationSpecification(UserSpecification):
         if isinstance(data, Targets) and data.names and not are_named(names):
             names = data.names if len(data.names) == len(names) else names
         self.moments = Statistics(
-            simulator, model.statistic, tuple(names), shapes=self.shapes, digest=digest
+            simulator,
+            model.statistic,
+            tuple(names),
+            shapes=self.shapes,
+            digest=simulator.digest + digest,
         )
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.errors import ModelError
-from jaxsim.models._digest import digest
+from jaxsim.models._digest import shapes_and_digest
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -33,7 +33,7 @@ def is_untraceable(error: BaseException | None) -> bool:
 def traced(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, str]:
     """The shapes that the function returns and its digest, or an error that says why JAX fails."""
     try:
-        made, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        return shapes_and_digest(function, *args)
     except (TypeError, ValueError, IndexError) as error:
         if not is_untraceable(error):
             raise
@@ -44,7 +44,6 @@ def traced(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, st
             "jaxsim.normal.quantile(uniforms) or jaxsim.draws for random numbers. The cause is "
             f"shown above: {str(error).splitlines()[0]}"
         ) from error
-    return shapes, digest(made)
 
 
 def entry_names(value: Any, stem: str, *, inside: bool = False) -> list[str]:

@@ -207,7 +207,9 @@ class DynamicSpecification(GroupedSpecification):
         self._model, self._start = model, named_start(start)
         self.program, self.moves = _checked(model.program, self._start)
         self.shapes = tuple((str(name), value.shape) for name, value in self._start.items())
-        self.log_likelihood = _PathLikelihood(self.program, shapes=self.shapes)
+        self.log_likelihood = _PathLikelihood(
+            self.program, shapes=self.shapes, digest=self.program.digest
+        )
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         table, model = self.table(data), self._model

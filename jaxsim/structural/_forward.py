@@ -165,7 +165,8 @@ class _ForwardSpecification(DynamicSpecification):
         logs, self._slopes, self._information = _first_stage(counts, x)
         self._states = np.flatnonzero(counts.any(axis=1))
         self._counts, self.log_likelihood = counts.sum(axis=1)[self._states], None
-        self.moments = _OddsMoments(self.program, logs, model.n_periods, shapes=self.shapes)  # type: ignore
+        parts: Any = self.program, logs, model.n_periods
+        self.moments = _OddsMoments(*parts, shapes=self.shapes, digest=self.program.digest)
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         return {"state": self._states, "count": self._counts}

@@ -1,5 +1,8 @@
 """A fit must see the present value of whatever its functions read from outside."""
 
+import functools
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 
 import jaxsim
 from jaxsim import normal
+from jaxsim.models._outside import outside_values
 from jaxsim.models._tracing import traced
 from jaxsim.structural import DynamicChoice
 
@@ -56,6 +60,63 @@ def test_a_changed_constant_changes_the_estimate(name):
         found.append(jaxsim.fit(MODELS[name], data, start={"mu": 0.5}).params["mu"])
     # Only the product of the two is identified. The searches stop within 1e-5 standard errors.
     assert found[0] == pytest.approx(2 * found[1], rel=1e-5)
+
+
+def step(state, shock):
+    return state, OUTSIDE["scale"] * state + shock
+
+
+@jax.jit
+def compiled_mean(params):
+    return mean(params)
+
+
+INNER = {
+    "scan": lambda p, data, u: jax.lax.scan(step, p["mu"], normal.quantile(u))[1],
+    "jit": lambda p, data, u: compiled_mean(p) + normal.quantile(u),
+}
+
+
+@pytest.mark.parametrize("name", INNER)
+def test_a_constant_inside_a_trace_that_jax_keeps(name, monkeypatch):
+    cleared, clear = [], jax.clear_caches
+    monkeypatch.setattr(jax, "clear_caches", lambda: (cleared.append(1), clear()))
+    model, found = jaxsim.Simulation(INNER[name], jnp.mean, shape=len(Y)), []
+    for OUTSIDE["scale"] in (1.0, 2.0, 2.0, 1.0):
+        found.append(jaxsim.fit(model, Y, start={"mu": 0.5}, n_draws=2).params["mu"])
+    np.testing.assert_allclose(np.multiply(found, [1, 2, 2, 1]), found[0], rtol=1e-5)
+    assert len(cleared) == 2
+
+
+def test_an_old_fit_refuses_to_check_a_changed_model():
+    OUTSIDE["scale"] = 1.0
+    result = jaxsim.fit(MODELS["simulate"], Y, start={"mu": 0.5})
+    OUTSIDE["scale"] = 2.0
+    for use in (lambda: result.check(np.mean), lambda: result.bootstrap(2)):
+        with pytest.raises(jaxsim.ModelError, match="changed since this fit"):
+            use()
+    OUTSIDE["scale"] = 1.0
+    assert result.check(np.mean, n_simulations=19).pvalues.iloc[0] > 0.2
+
+
+def test_outside_values_are_found_however_they_are_held():
+    class Settings:
+        shared = 1.0
+
+        def method(self):
+            return self.shared * self.own
+
+    settings, module, table = Settings(), types.ModuleType("calibration"), np.zeros(3)
+    settings.own = module.rate = 1.0
+    reads_module = types.FunctionType((lambda: calibration.rate).__code__, {"calibration": module})
+    parts = jax.jit(functools.partial(lambda x, scale=table: x, settings.method)), reads_module
+    seen = [outside_values(parts)]
+    assert outside_values(parts) == seen[0]
+    for holder, name in ((Settings, "shared"), (settings, "own"), (module, "rate")):
+        setattr(holder, name, 2.0)
+        seen.append(outside_values(parts))
+    table[1] = 1
+    assert len({*seen, outside_values(parts)}) == 5
 
 
 def test_simulating_sees_a_changed_constant():
