@@ -67,8 +67,9 @@ def require_unchanged(found: Fit) -> None:
     if not (fitted := getattr(found.spec.function, "digest", "")):
         return
     with jax.enable_x64(True):
-        now: Any = found.model.specify(found.data, found.request.start).function
-    if now.digest != fitted:
+        spec: Any = found.model.specify(found.data, found.request.start)
+        spec.start(found.data, spec.arrays(found.data))
+    if spec.function.digest != fitted:
         raise ModelError(
             "The model has changed since this fit: its functions read a global variable, an "
             "attribute or a helper that now has another value. Restore that, or fit again."

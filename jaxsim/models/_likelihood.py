@@ -50,13 +50,22 @@ class Likelihood(UserModel):
         self.simulator = UserSimulator.optional(simulate, shape)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
-        spec = UserSpecification(start, self.simulator)
-        function = _UserLikelihood(self.log_likelihood, self.n_dims, shapes=spec.shapes)
-        arguments = spec.start(data, None), spec.first_unit(data), np.full((2, self.n_dims), 0.5)
-        with spec.lookups(data):
-            _, digest = traced("log_likelihood", function, *arguments)
-        spec.log_likelihood = dataclasses.replace(function, digest=digest)
-        return spec
+        return _LikelihoodSpecification(self, start)
+
+
+class _LikelihoodSpecification(UserSpecification):
+    def __init__(self, model: Likelihood, start: Any) -> None:
+        super().__init__(start, model.simulator)
+        self._plain = _UserLikelihood(model.log_likelihood, model.n_dims, shapes=self.shapes)
+        self.log_likelihood = self._plain
+
+    def start(self, data: Any, arrays: PyTree) -> PyTree:
+        """The first trace waits until here, so that a request beyond the limits has none."""
+        uniforms, unit = np.full((2, self._plain.n_dims), 0.5), self.first_unit(data)
+        with self.lookups(data):
+            _, digest = traced("log_likelihood", self._plain, self._start, unit, uniforms)
+        self.log_likelihood = dataclasses.replace(self._plain, digest=digest)
+        return self._start
 
 
 class _UserLikelihood(UserFunction, UnitLikelihood):

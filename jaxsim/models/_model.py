@@ -121,7 +121,8 @@ class Specification(abc.ABC):
 
     def problem(self, data: Any) -> Problem:
         arrays = self.arrays(data)
-        return new_problem(self.function, self.start(data, arrays), arrays, self.weights(data))
+        start = self.start(data, arrays)
+        return new_problem(self.function, start, arrays, self.weights(data))
 
 
 def open_uniforms(rng: np.random.Generator, shape: Sequence[int]) -> np.ndarray:

@@ -38,7 +38,7 @@ def scaled_data(y):
 
 # Each is built once, so that JAX sees the same functions again.
 MODELS = {
-    "Likelihood": jaxsim.Likelihood(likelihood, n_dims=0),
+    "Likelihood": jaxsim.Likelihood(likelihood, n_dims=0, simulate=simulate, shape=len(Y)),
     "Moments": jaxsim.Moments(lambda p, y, u: y - mean(p), n_dims=0),
     "simulate": jaxsim.Simulation(simulate, jnp.mean, shape=len(Y)),
     "statistic": jaxsim.Simulation(
@@ -88,9 +88,10 @@ def test_a_constant_inside_a_trace_that_jax_keeps(name, monkeypatch):
     assert len(cleared) == 2
 
 
-def test_an_old_fit_refuses_to_check_a_changed_model():
+@pytest.mark.parametrize("name", ["simulate", "Likelihood"])
+def test_an_old_fit_refuses_to_check_a_changed_model(name):
     OUTSIDE["scale"] = 1.0
-    result = jaxsim.fit(MODELS["simulate"], Y, start={"mu": 0.5})
+    result = jaxsim.fit(MODELS[name], Y, start={"mu": 0.5})
     OUTSIDE["scale"] = 2.0
     for use in (lambda: result.check(np.mean), lambda: result.bootstrap(2)):
         with pytest.raises(jaxsim.ModelError, match="changed since this fit"):
