@@ -8,9 +8,10 @@ import jax
 import pytest
 
 # The suite's time is mostly compilation, and these are the quicker emitters, which fit uses.
-# Later releases abort on the flag.
+# Later releases abort on the flag. With a worker on each core, compiling in parts only adds work.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 
