@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -12,6 +11,7 @@ from jaxsim.estimators._arguments import start_and_bounds
 from jaxsim.estimators._binding import Binding, n_replicates, reshuffled
 from jaxsim.estimators._distance import checked_options, minimum_distance
 from jaxsim.estimators._estimate import Estimate
+from jaxsim.estimators._lapack import compiled
 from jaxsim.estimators._sample import flattened
 
 
@@ -63,7 +63,7 @@ def indirect_inference(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(
     simulate: Callable,
     statistic: Callable,

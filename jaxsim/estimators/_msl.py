@@ -15,6 +15,7 @@ from jaxsim.errors import Status
 from jaxsim.estimators._arguments import checked_arguments
 from jaxsim.estimators._covariance import covariance
 from jaxsim.estimators._estimate import Estimate
+from jaxsim.estimators._lapack import compiled
 from jaxsim.estimators._minibatch import Minibatch, descend
 from jaxsim.estimators._sample import Sample, block_shape, flattened, in_blocks
 from jaxsim.estimators._shards import mesh_of, on_shards
@@ -106,7 +107,7 @@ def _derivatives_on_shard(units: PyTree, shared: tuple) -> tuple[Array, Quadrati
     return scores, Quadratic(sample.weights @ values, sample.weights @ scores, hessian)
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(
     log_likelihood: Any,
     start: PyTree,

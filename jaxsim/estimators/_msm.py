@@ -14,6 +14,7 @@ from jaxsim.estimators._arguments import checked_arguments
 from jaxsim.estimators._distance import checked_options, minimum_distance
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._gmm import moment_variance
+from jaxsim.estimators._lapack import compiled
 from jaxsim.estimators._sample import Sample, block_shape, flattened, in_blocks
 
 UnitFunction = Callable[[PyTree, PyTree, Float[Array, "draw dim"]], PyTree]
@@ -90,7 +91,7 @@ def mss(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(
     function: UnitFunction,
     smooth: UnitFunction | None,

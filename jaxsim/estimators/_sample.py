@@ -16,21 +16,34 @@ Blocks = Int[Array, "block slot"]
 """Unit numbers, a block to a row. A negative number marks an empty slot."""
 
 
+def _room() -> int:
+    """How many numbers a block may hold."""
+    return 2**17 if jax.default_backend() == "cpu" else 2**26
+
+
+def _width(function: Any, data: PyTree) -> int:
+    if hasattr(function, "width"):
+        return function.width(data)
+    return 16 + 4 * sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
+
+
+def unit_cost(function: Any, data: PyTree, n_draws: int, n_params: int) -> float:
+    """About how many full blocks take as long as one unit's derivatives."""
+    n_passes = 1 if hasattr(function, "width") else n_params
+    return n_passes * _width(function, data) * n_draws / _room()
+
+
 def block_shape(function: Any, data: PyTree, n_draws: int) -> tuple[int, int]:
     """How many units, and how many of their draws, to compute at once.
 
     A function that can take its draws in blocks says so with ``width(data)``: about how many
     numbers it holds for each draw.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    leaves = jax.tree.leaves(data)
     if hasattr(function, "width"):
-        n_draws = min(64 if on_cpu else 512, 1 << (n_draws - 1).bit_length())
-        width = function.width(data)
-    else:
-        width = 16 + 4 * sum(leaf.size // len(leaf) for leaf in leaves)
-    room = 2**17 if on_cpu else 2**26
-    return max(1, min(room // (width * n_draws), len(leaves[0]))), n_draws
+        most = 64 if jax.default_backend() == "cpu" else 512
+        n_draws = min(most, 1 << (n_draws - 1).bit_length())
+    per_block = _room() // (_width(function, data) * n_draws)
+    return max(1, min(per_block, len(jax.tree.leaves(data)[0]))), n_draws
 
 
 def in_blocks(units: Int[Array, " unit"], per_block: int) -> Blocks:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import ChoiceData, PanelData
 from jaxsim.draws import Stream
 from jaxsim.errors import ModelError, require_count
+from jaxsim.estimators import compiled
 from jaxsim.fitting._uniforms import key_of
 from jaxsim.models import ModelFunction, Specification
 
@@ -27,7 +28,7 @@ def shared_uniforms(n_draws: int, n_dims: int) -> Stream:
     return Stream(key, 1, int(n_draws) if n_dims else 1, n_dims)
 
 
-@eqx.filter_jit
+@compiled
 def _total(
     per_unit: PerUnit,
     function: ModelFunction,

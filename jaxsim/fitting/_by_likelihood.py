@@ -8,7 +8,7 @@ from jaxsim.errors import ModelError
 from jaxsim.fitting._by_equations import PILOT_DRAWS, RootSearch
 from jaxsim.fitting._class_starts import from_class_starts
 from jaxsim.fitting._coordinates import Coordinates
-from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary
+from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary, separation
 from jaxsim.fitting._methods import MSM, Method, rounds_of
 from jaxsim.fitting._notes import maxima_note, simulation_note
 from jaxsim.fitting._objective import Objective
@@ -60,7 +60,9 @@ def by_likelihood(
         else:
             solution = solve(search, coordinates.start, plan, is_pilot=not isinstance(method, MSL))
         solution, maxima = from_many_starts(search, solution, plan, n_starts, seed)
-    if solution.optimum.converged:
+    if not solution.optimum.converged:
+        message = separation(coordinates, spec, problem) or message
+    else:
         flagged = on_boundary(search, solution.optimum)
         if isinstance(method, MSL):
             if method.bias_correction and n_dims:

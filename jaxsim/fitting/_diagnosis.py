@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsim.errors import Status
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._search import Optimum, Search
-from jaxsim.models import Problem, Specification, is_near_singular
+from jaxsim.models import Problem, Specification, is_near_singular, separating
 from jaxsim.solvers import Quadratic, newton_steps
 
 # Twice the loss in log-likelihood that rejects a zero standard deviation at 5%: half of the
@@ -32,23 +34,71 @@ def refuse_singular(optimum: Optimum, coordinates: Coordinates) -> Optimum:
     return optimum.with_status(Status.STALLED, at_fault=stopped)
 
 
+def _no_finite_maximum(named: str) -> str:
+    return (
+        f"No finite maximum: the log-likelihood keeps rising as {named} run off without limit. "
+        "Some outcomes are predicted perfectly (separation). Drop the term or those cases, or "
+        "give bounds."
+    )
+
+
+def separation(coordinates: Coordinates, spec: Specification, problem: Problem) -> str:
+    """The message for data that leave no finite maximum, and otherwise nothing."""
+    if spec.team.is_shared:
+        return ""
+    counted = np.asarray(problem.weights) > 0
+    rows = spec.comparisons(jax.tree.map(lambda leaf: np.asarray(leaf)[counted], problem.data))
+    if rows is None:
+        return ""
+    n = rows.margins.shape[1]
+    at_fault = separating(rows, np.isinf(coordinates.lower[:n]), np.isinf(coordinates.upper[:n]))
+    named = some([coordinates.names[k] for k in np.flatnonzero(at_fault)], 30)
+    return named and _no_finite_maximum(named)
+
+
+def _not_finite(optimum: Optimum, named: str, labels: Sequence[Any], arrays: PyTree) -> str:
+    terms = optimum.terms
+    has_value = np.isfinite(terms.values)
+    bad = ~has_value if not has_value.all() else ~np.isfinite(terms.scores).all(axis=1)
+    where = f" for unit {some([labels[k] for k in np.flatnonzero(bad).tolist()])}" * bool(bad.any())
+    what = f"the derivatives in {named} are" if has_value.all() else "the log-likelihood is"
+    advice = why_not_finite(arrays, bad, is_derivative=bool(has_value.all()))
+    return f"The fit could not begin: {what} not finite at the start{where}. {advice}"
+
+
+def why_not_finite(arrays: PyTree, units: np.ndarray, *, is_derivative: bool) -> str:
+    """What may make these units' function, or only its derivative, NaN or infinite."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
+    own = [leaf[units] if leaf.shape[:1] == units.shape else leaf for leaf in leaves]
+    advice = "Their data have missing values: fill them in, or drop those units. " * any(
+        np.isnan(leaf).any() for leaf in own
+    )
+    if is_derivative:
+        return advice + (
+            "An infinite limit has no derivative once it is divided by a scale, nor has a root of "
+            "zero, even in the branch of jnp.where that is not taken. Replace such a value before "
+            "a parameter acts on it, or give another start."
+        )
+    return advice + (
+        "Look for a logarithm, a root or a division that fails at these values, or for a "
+        "covariance that is not positive definite. Give another start, or bounds."
+    )
+
+
 def failure(
     optimum: Optimum, coordinates: Coordinates, spec: Specification, problem: Problem, data: Any
 ) -> str:
     """Why the search did not converge, naming the parameters at fault."""
+    arrays = jax.tree.map(np.asarray, problem.data)
+    if cause := spec.misspecified(arrays, ~coordinates.fixed):
+        return cause
     status = Status(int(optimum.state.status))
     names = coordinates.names
     at_fault = [name for name, bad in zip(names, optimum.state.at_fault, strict=True) if bad]
     named = some(at_fault, 30) or "the parameters"
     if status == Status.NOT_FINITE:
-        terms = optimum.terms
-        bad = np.flatnonzero(~np.isfinite(terms.values) | ~np.isfinite(terms.scores).all(axis=1))
-        labels = spec.unit_labels(data)
-        where = f" for unit {some([labels[k] for k in bad.tolist()])}" if len(bad) else ""
-        return spec.why_not_finite(coordinates.params(optimum.x), data) or (
-            f"The fit could not begin: the log-likelihood, or its derivatives in {named}, are not "
-            f"finite at the start{where}. Look for missing values, or give another start."
-        )
+        cause = spec.why_not_finite(coordinates.params(optimum.x), data)
+        return cause or _not_finite(optimum, named, spec.unit_labels(data), problem.data)
     if (coordinates.room_to_singular(optimum.x) <= 0).any() or is_near_singular(
         spec.log_likelihood, coordinates.params(optimum.x), problem.data
     ):
@@ -64,11 +114,7 @@ def failure(
         )
         return f"Not identified: {named}. {cause}"
     if status == Status.UNBOUNDED:
-        return (
-            f"No finite maximum: the log-likelihood keeps rising as {named} run off without limit. "
-            "Some outcomes are predicted perfectly (separation). Drop the term or those cases, or "
-            "give bounds."
-        )
+        return _no_finite_maximum(named)
     how = "ran out of steps" if status == Status.MAX_STEPS else "found no step that improves it"
     return (
         f"Not converged: the search {how} while {named} had not settled. They may be barely "

@@ -11,7 +11,14 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import ModelError
-from jaxsim.estimators import Team, as_scores, gauss_newton, inverse_variance, moment_variance
+from jaxsim.estimators import (
+    Team,
+    as_scores,
+    gauss_newton,
+    inverse_variance,
+    moment_variance,
+    unit_cost,
+)
 from jaxsim.fitting._objective import Terms, pieces_of
 from jaxsim.fitting._programs import Programs
 from jaxsim.fitting._threads import in_threads, n_cores
@@ -144,7 +151,8 @@ class EquationObjective:
         )
         width = max(counts) * (equations.n_dims + 1) * (1 if equations.is_score else len(x))
         per_block = min(math.ceil(2**14 / width), 64, problem.n_units)
-        pieces = pieces_of(np.arange(problem.n_units), per_block, n_cores())
+        cost = unit_cost(None, problem.data, max(counts), len(x))
+        pieces = pieces_of(np.arange(problem.n_units), per_block, n_cores(), cost)
         arguments = pieces[0], equations, problem, streams, x, reference
         program, (_, *arrays) = self._programs.bind(_evaluate, *arguments)
         outputs: PyTree = in_threads(lambda piece: program((piece, *arrays)), pieces, n_cores())

@@ -14,6 +14,7 @@ from jaxsim.errors import (
     ModelError,
     SimulationWarning,
     require_count,
+    require_unforked,
     spell_checked,
 )
 from jaxsim.fitting._by_likelihood import by_likelihood
@@ -101,6 +102,7 @@ def fit(
 
 def fit_quietly(model: Model, data: Any, request: Request) -> Result:
     """:func:`fit` without its warnings, which threads cannot catch apart."""
+    require_unforked()
     if not isinstance(model, Model):
         raise ModelError(
             f"fit takes a model and then its data, but got {type(model).__name__} first."

@@ -127,9 +127,11 @@ class Gap(abc.ABC):
         return function or self.function, self._like, self.coordinates.stored(x)
 
     @staticmethod
-    def n_threads(n_numbers: int) -> int:
-        is_worth_it = n_numbers >= _NUMBERS_WORTH_A_THREAD and jax.default_backend() == "cpu"
-        return n_cores() if is_worth_it else 1
+    def is_worth_threads(n_numbers: int) -> bool:
+        return n_numbers >= _NUMBERS_WORTH_A_THREAD and jax.default_backend() == "cpu"
+
+    def n_threads(self, n_numbers: int) -> int:
+        return n_cores() if self.is_worth_threads(n_numbers) else 1
 
     def run(
         self, function: Callable, pieces: list[PyTree], *shared: Any, on_host: bool = True

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +9,12 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import DataError, ModelError
+from jaxsim.estimators import compiled
 from jaxsim.fitting._record import Fit
 from jaxsim.models import ClassLikelihood
 
 
-@eqx.filter_jit
+@compiled
 def _log_probabilities(
     function: ClassLikelihood, params: PyTree, arrays: PyTree, posterior: bool
 ) -> Float[Array, "unit class"]:

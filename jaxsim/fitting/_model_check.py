@@ -9,13 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsim.errors import DataError, ModelError, require_count
+from jaxsim.errors import DataError, ModelError, require_count, require_unforked
 from jaxsim.fitting._record import Fit
 from jaxsim.fitting._uniforms import key_of
 from jaxsim.models import Targets, entry_names
 
 
 def require_converged(found: Fit) -> None:
+    """The first step of whatever computes with a fit's estimates."""
+    require_unforked()
     if not found.outcome.converged:
         raise ModelError(f"The fit failed, so its estimates mean nothing. {found.outcome.message}")
 

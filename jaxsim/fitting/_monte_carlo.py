@@ -17,7 +17,9 @@ from jaxsim.errors import (
     Status,
     did_you_mean,
     require_count,
+    require_unforked,
 )
+from jaxsim.estimators import compiled
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._fit import fit_quietly
 from jaxsim.fitting._model_check import require_converged, require_data, require_unchanged
@@ -61,6 +63,7 @@ def monte_carlo(
     options
         They go to :func:`fit`. Each replication has a seed of its own.
     """
+    require_unforked()
     require_count("n_replications", n_replications, 2)
     if unknown := sorted(set(options) - set(Request._fields)):
         raise ModelError(
@@ -81,6 +84,7 @@ def monte_carlo(
 
 
 def bootstrap(found: Fit, request: Request, count: int, seed: int) -> Study:
+    require_unforked()
     require_count("n_replications", count, 2)
     require_converged(found)
     require_data(found.data)
@@ -166,7 +170,7 @@ def _replications(
 
 def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list[Run]:
     names = pd.Index(entry_names(dict(sorted(truth.items())), ""))
-    program, runs = jax.jit(jax.vmap(estimator)), []
+    program, runs = compiled(jax.vmap(estimator)), []
     for first in range(0, count, _IN_A_BATCH):
         samples, seeds = zip(*map(one, range(first, first + _IN_A_BATCH)), strict=True)
         keys = jax.random.wrap_key_data(jnp.stack([key_of(own) for own in seeds]))

@@ -13,15 +13,13 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.estimators import Sample, Team, block_shape, on_shards
+from jaxsim.estimators import Sample, Team, block_shape, on_shards, unit_cost
 from jaxsim.fitting._programs import Programs
-from jaxsim.fitting._threads import in_threads, n_cores
+from jaxsim.fitting._threads import MOST_COST, in_threads, n_cores
 from jaxsim.fitting._uniforms import Uniforms
 from jaxsim.models import Adapted, Problem
 
 _MOST_BLOCKS_IN_A_PIECE = 512
-# A piece cannot be interrupted. This many passes, each over a block's next draws, take seconds.
-_MOST_PASSES_IN_A_PIECE = 4096
 
 
 class Terms(NamedTuple):
@@ -35,11 +33,16 @@ class Terms(NamedTuple):
 
 
 def pieces_of(
-    order: np.ndarray, per_block: int, n_threads: int, n_passes: int = 1
+    order: np.ndarray, per_block: int, n_threads: int, cost: float
 ) -> Int[np.ndarray, "piece block slot"]:
-    """Deal blocks of neighbouring units round the pieces, so that each takes about as long."""
+    """Deal blocks of neighbouring units round the pieces, so that each takes about as long.
+
+    ``cost`` is one unit's. With very many draws, a piece is one block, and then one unit.
+    """
+    n_units = max(int(MOST_COST / cost), 1)
+    per_block = min(per_block, n_units)
     n_blocks = math.ceil(len(order) / per_block)
-    most = min(_MOST_BLOCKS_IN_A_PIECE, math.ceil(_MOST_PASSES_IN_A_PIECE / n_passes))
+    most = min(_MOST_BLOCKS_IN_A_PIECE, n_units // per_block)
     n_pieces = min(n_blocks, n_threads * math.ceil(n_blocks / (n_threads * most)))
     slots = np.pad(order, (0, -len(order) % (n_pieces * per_block)), constant_values=-1)
     return slots.reshape(-1, n_pieces, per_block).swapaxes(0, 1).astype(np.int32)
@@ -125,11 +128,11 @@ class Objective:
         sample = Sample(self._data, uniforms, self._weights, self._numbers)
         per_block, size = block_shape(self._function, self._data, n_draws)
         per_block = min(per_block, self._orders.shape[1])
-        n_passes = math.ceil(n_draws / size)
+        cost = unit_cost(self._function, self._data, n_draws, len(x))
         by_shard = np.stack(
-            [pieces_of(order, per_block, self._n_threads, n_passes) for order in self._orders], 1
+            [pieces_of(order, per_block, self._n_threads, cost) for order in self._orders], 1
         )
-        pieces = by_shard.reshape(len(by_shard), -1, per_block)
+        pieces = by_shard.reshape(len(by_shard), -1, by_shard.shape[-1])
         shared = (
             self._function,
             self._start,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError, ModelError
-from jaxsim.estimators import Team
+from jaxsim.estimators import Team, compiled
 from jaxsim.fitting._averages import shared_uniforms
 from jaxsim.fitting._model_check import require_converged
 from jaxsim.fitting._objective import Objective
@@ -32,7 +31,7 @@ class Coefficients(NamedTuple):
     std: pd.DataFrame
 
 
-@eqx.filter_jit
+@compiled
 def _mapped(one: Callable, function: Any, params: PyTree, arrays: PyTree, stream: Stream) -> Any:
     # All units share the draws, so a unit's result does not depend on who else is in the data.
     uniforms = stream.block(0, 0, stream.n_draws)

@@ -8,11 +8,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.extend import core
 from jaxtyping import PyTree
 
+from jaxsim.estimators import without_deadlock
 from jaxsim.fitting._loops import has_whole_loops, with_whole_loops
 
 _KEPT: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_HAS_FFT: weakref.WeakKeyDictionary[core.Jaxpr, bool] = weakref.WeakKeyDictionary()
 # XLA would store each product, and then add it up in stages or in a library. Without those, a mean
 # of products is one vectorised loop. Nor can a library's work be part of a loop's kernel.
 _PLAIN_SUMS = {
@@ -21,7 +24,14 @@ _PLAIN_SUMS = {
 }
 
 
-def _options() -> dict[str, Any]:
+def _has_fft(jaxpr: core.Jaxpr) -> bool:
+    if jaxpr not in _HAS_FFT:
+        is_here = any(step.primitive.name == "fft" for step in jaxpr.eqns)
+        _HAS_FFT[jaxpr] = is_here or any(map(_has_fft, core.subjaxprs(jaxpr)))
+    return _HAS_FFT[jaxpr]
+
+
+def _options(traced: Any) -> dict[str, Any]:
     """XLA's older loop emitters compile these kernels a third sooner, in 90 MB less.
 
     Where a processor has 512-bit vectors, they run them up to a quarter faster.
@@ -29,12 +39,16 @@ def _options() -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
+    elif _has_fft(traced.jaxpr.jaxpr):
+        # In JAX 0.11 a transform on XLA's pool of threads waits for that pool, and so deadlocks.
+        options["xla_cpu_multi_thread_eigen"] = False
     return options
 
 
-def _compiled(lowered: Any) -> Any:
+def _compiled(traced: Any) -> Any:
+    lowered = traced.lower()
     try:
-        return lowered.compile(_options())
+        return lowered.compile(_options(traced))
     except jax.errors.JaxRuntimeError:
         # The options are XLA's own, and a later release may drop them.
         return lowered.compile()
@@ -46,13 +60,13 @@ def _for_data_sets(traced: Any, arrays: PyTree) -> Any:
         whole = jax.jit(with_whole_loops(traced)) if has_whole_loops(traced.jaxpr.jaxpr) else None
         lowered = whole.lower(arrays) if whole else traced.lower()
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_options() | _PLAIN_SUMS)
-    return _compiled(traced.lower())
+            return lowered.compile(_options(traced) | _PLAIN_SUMS)
+    return _compiled(traced)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _call(function: Callable, rest: Any, arrays: PyTree) -> Any:
-    return function(*eqx.combine(arrays, jax.tree.unflatten(*rest)))
+    return without_deadlock(function)(*eqx.combine(arrays, jax.tree.unflatten(*rest)))
 
 
 class Programs:
@@ -78,7 +92,7 @@ class Programs:
 
     def _program(self, traced: Any, arrays: PyTree) -> Any:
         if not self._for_data_sets:
-            return _compiled(traced.lower())
+            return _compiled(traced)
         if traced.jaxpr not in _KEPT:
             _KEPT[traced.jaxpr] = _for_data_sets(traced, arrays)
         return _KEPT[traced.jaxpr]

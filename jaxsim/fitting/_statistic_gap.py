@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError, ModelError
-from jaxsim.estimators import Binding, n_replicates, reshuffled
+from jaxsim.estimators import Binding, compiled, n_replicates, reshuffled
 from jaxsim.fitting._gap import Gap, Variance, require_room
 from jaxsim.fitting._loops import has_whole_loops
 from jaxsim.fitting._resampling import resampled_rows
@@ -84,13 +83,13 @@ def _are_whole(piece: tuple, function: Statistics, like: PyTree, x: Array) -> Py
     return jax.tree.map(lambda leaf: jnp.abs(leaf * 1.0 - jnp.round(leaf * 1.0)).max() < 1e-6, made)
 
 
-@eqx.filter_jit
+@compiled
 def _observed(function: Statistics, matching: str, data: PyTree) -> tuple[Any, Array]:
     binding = Binding.of(function.simulator, function.statistic, matching, data)
     return binding.estimates, binding.measure(data)
 
 
-@eqx.filter_jit
+@compiled
 def _rows_of(stream: Stream) -> Float[Array, "row draw dim"]:
     return jax.vmap(lambda row: stream.block(row, 0, stream.n_draws))(jnp.arange(stream.n_units))
 
@@ -150,9 +149,9 @@ class StatisticGap(Gap):
             halves = 1 + self.method.antithetic
             count = max((k for k in range(halves, most + 1, halves) if n_draws % k == 0), default=1)
             self.has_sketch = count >= _PIECES_FOR_EACH_SKETCHED and jax.default_backend() == "cpu"
-            self._n_pieces = (
-                count if self.has_sketch else math.gcd(self.n_threads(n_numbers), n_draws)
-            )
+            # Each piece reshuffles its own uniforms, so their number must not follow the cores.
+            if self.is_worth_threads(n_numbers):
+                self._n_pieces = max(count, math.gcd(2, n_draws))
         # With few uniforms, compiling one more program costs more than it saves.
         self._prepares = _NUMBERS_IN_A_PIECE <= n_numbers <= _MOST_PREPARED
         draws = self.request.draws
@@ -217,8 +216,9 @@ class StatisticGap(Gap):
     def _over_data_sets(self, x: np.ndarray, count: int) -> np.ndarray:
         """The statistic of unsmoothed data sets on pseudo-random uniforms, a few at a time."""
         rng, found = np.random.default_rng(key_of(self.request.seed, 1000)), []
-        n_pieces = self.n_threads(self.function.n_dims * _FOR_A_SCALE)
-        size = n_pieces * max(min(_FOR_A_SCALE, 2**22 // self.function.n_dims) // n_pieces, 1)
+        size = 2 * max(min(_FOR_A_SCALE, 2**22 // self.function.n_dims) // 2, 1)
+        n_threads = self.n_threads(self.function.n_dims * _FOR_A_SCALE)
+        n_pieces = max(k for k in range(1, n_threads + 1) if size % k == 0)
         for _ in range(math.ceil(count / size)):
             pieces = self._split(open_uniforms(rng, (size, *self._shape)), n_pieces)
             found += self.run(_each, pieces, *self.shared(x, self.function.smoothed(0.0)))

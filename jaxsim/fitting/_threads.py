@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import contextvars
 import functools
 import os
 import sys
@@ -14,7 +15,12 @@ import jax
 import numpy as np
 import threadpoolctl
 
+MOST_COST = 4096
+"""A task cannot be stopped. One of this cost, as ``unit_cost`` counts it, takes a second or two."""
 _BLAS_LOCK, _BLAS_LIMITS = threading.Lock(), []
+_ABANDONED: contextvars.ContextVar[tuple[threading.Event, ...]]
+_ABANDONED = contextvars.ContextVar("abandoned", default=())
+"""For each call of ``in_threads`` that this thread works for, whether it has given up."""
 
 
 def n_cores() -> int:
@@ -57,33 +63,36 @@ def in_threads(
     *,
     on_host: bool = True,
 ) -> list[Any]:
+    """``task(item)`` for each item. After an error or Ctrl-C no further task begins.
+
+    That holds too for the tasks that a task has started, as a fit does within a bootstrap.
+    """
     waiting, found = collections.deque(range(len(items))), [None] * len(items)
     settle = np.asarray if on_host else jax.block_until_ready
+    callers, abandoned = _ABANDONED.get(), threading.Event()
 
     def work() -> None:
+        _ABANDONED.set((*callers, abandoned))
         # JAX's precision is set for each thread.
         with jax.enable_x64(True):
-            while True:
+            while not abandoned.is_set():
+                if any(caller.is_set() for caller in callers):
+                    raise concurrent.futures.CancelledError
                 try:
                     k = waiting.popleft()
                 except IndexError:
                     return
-                try:
-                    found[k] = jax.tree.map(settle, task(items[k]))
-                except BaseException:
-                    waiting.clear()
-                    raise
+                found[k] = jax.tree.map(settle, task(items[k]))
 
     if len(items) == 1:
-        work()
+        contextvars.copy_context().run(work)
         return found
     # The caller only waits, since Ctrl-C cannot reach a thread that is inside XLA.
     try:
         running = [_workers(os.getpid()).submit(work) for _ in range(min(n_threads, len(items)))]
-        concurrent.futures.wait(running)
+        for worker in concurrent.futures.as_completed(running):
+            worker.result()
     finally:
         # The tasks that have begun cannot be stopped, and end by themselves.
-        waiting.clear()
-    for worker in running:
-        worker.result()
+        abandoned.set()
     return found

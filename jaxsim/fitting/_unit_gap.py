@@ -10,8 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.draws import Stream
+from jaxsim.estimators import unit_cost
 from jaxsim.fitting._covariance import variance_of_rows
 from jaxsim.fitting._gap import Gap, Variance, require_room
+from jaxsim.fitting._threads import MOST_COST
 from jaxsim.fitting._uniforms import checked_draws, key_of
 from jaxsim.models import Problem, Specification, UnitMoments, open_uniforms
 
@@ -85,7 +87,9 @@ class UnitGap(Gap):
         self.kind = "hac" if self.is_serial else "robust"
 
         width = n_draws * max(dims, 1) + sum(x.size for x in jax.tree.leaves(problem.data)) // n
-        n_pieces = min(self.n_threads(n * width), n)
+        n_threads = self.n_threads(n * width)
+        cost = n * unit_cost(None, problem.data, n_draws, len(self.coordinates.start))
+        n_pieces = min(n_threads * math.ceil(cost / MOST_COST / n_threads), n)
         n_blocks = math.ceil(n / n_pieces / max(_NUMBERS_IN_A_BLOCK // width, 1))
         per_block = math.ceil(n / n_pieces / n_blocks)
         slots = np.arange(n_pieces * n_blocks * per_block).reshape(n_pieces, n_blocks, per_block)

@@ -34,6 +34,7 @@ from jaxsim.models._problem import Parameter as Parameter
 from jaxsim.models._problem import Problem
 from jaxsim.models._problem import UnitLikelihood as UnitLikelihood
 from jaxsim.models._reweighted import Reweighted
+from jaxsim.models._separation import separating as separating
 from jaxsim.models._sequential import SequentialMoments as SequentialMoments
 from jaxsim.models._simulation import Simulation, Targets
 from jaxsim.models._simulation import Statistics as Statistics

@@ -6,7 +6,6 @@ centre and scale follow the parameters to first order.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim import normal
 from jaxsim.errors import ModelError
-from jaxsim.estimators import flattened
+from jaxsim.estimators import compiled, flattened
 from jaxsim.models._problem import Adapted, AdaptedLikelihood, Problem
 from jaxsim.models._proposal import logistic, posterior_mode
 from jaxsim.simulators import Derivatives, DrawBlocks, log_mean_derivatives, log_mean_exp
@@ -121,7 +120,7 @@ class AdaptedIntegrand(AdaptedLikelihood):
         return value, score, square - score[:, None] * score
 
 
-@eqx.filter_jit
+@compiled
 def _whole_and_pooled(function: Any, params: PyTree, data: PyTree, uniforms: Array) -> Any:
     def one(unit: PyTree) -> tuple[Array, Array]:
         pooled = log_mean_exp(_each_draw(function, params, unit, uniforms))

@@ -11,6 +11,7 @@ from jaxsim.data import ChoiceData, ChoiceDesign
 from jaxsim.errors import DataError
 from jaxsim.estimators import Team
 from jaxsim.models._model import Specification
+from jaxsim.models._separation import Comparisons
 from jaxsim.solvers import Quadratic, newton_steps
 
 _MOST_CASES_FOR_START = 20_000
@@ -45,6 +46,11 @@ class ChoiceSpecification(Specification):
 
     def extra_instruments(self, formula: str, data: ChoiceData) -> np.ndarray:
         return data.pad(ChoiceDesign(formula, data, base=self.design.base).matrix(data))
+
+    def comparisons(self, arrays: PyTree) -> Comparisons:
+        x = arrays["x"][..., : len(self.design.names)]
+        chosen = np.take_along_axis(x, arrays["choice"][:, :, None, None], axis=2)
+        return Comparisons((chosen - x)[arrays["available"]])
 
     def explain(self, names: Sequence[str], arrays: PyTree) -> str | None:
         x, available = np.asarray(arrays["x"]), np.asarray(arrays["available"])

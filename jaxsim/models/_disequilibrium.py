@@ -18,6 +18,7 @@ from jaxsim.models._model import Model, Specification
 from jaxsim.models._panel_errors import correlation
 from jaxsim.models._problem import Parameter
 from jaxsim.models._regression import least_squares, positive_part
+from jaxsim.models._separation import Comparisons
 
 _SIDES = ("demand", "supply")
 
@@ -129,6 +130,9 @@ class _MarketSpecification(GroupedSpecification):
             )
         means, sigmas = zip(*fits, strict=True)
         return {"mean": np.concatenate(means), "scale": np.array([*sigmas, 0.0])}
+
+    def comparisons(self, arrays: PyTree) -> Comparisons:
+        return Comparisons.of_limits(arrays["x"], arrays["lower"], arrays["upper"])
 
     @property
     def variables(self) -> dict[str, bool]:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.estimators import compiled
 from jaxsim.models._canonical import LatentLikelihood
 from jaxsim.models._mixing import Mixing, covariance_changes
 
@@ -119,7 +120,7 @@ def require_identified(
         )
 
 
-@eqx.filter_jit
+@compiled
 def _least_eigenvalues(function: LatentLikelihood, params: PyTree, arrays: PyTree) -> Array:
     def one(part: PyTree) -> Array:
         cov, _ = _used_cov(function, params, part)

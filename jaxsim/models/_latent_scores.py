@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.estimators import compiled
 from jaxsim.models._canonical import Tilted, arrangement, conditioned, natural_places
 from jaxsim.models._equations import Equations, Values
 from jaxsim.models._problem import Problem
@@ -104,7 +105,7 @@ class LatentScore(Equations):
         return score, ~(missing > 0.5)
 
 
-@eqx.filter_jit
+@compiled
 def _limits_move(problem: Problem) -> Array:
     def limits(params: PyTree) -> Array:
         latent = jax.vmap(problem.log_likelihood.latent, (None, 0))(params, problem.data)

@@ -16,6 +16,7 @@ from jaxsim.models._logit_likelihood import LogitLikelihood
 from jaxsim.models._mixing import build_mixing, mixing_start, position
 from jaxsim.models._mixing_options import checked_correlated, checked_random, listed
 from jaxsim.models._model import Model, Specification, require, require_distinct
+from jaxsim.models._separation import Comparisons
 from jaxsim.models._shifted import ShiftedLikelihood, Shifts
 from jaxsim.models._wtp import in_money, require_dislike, with_scale_row, wtp_names
 from jaxsim.models._wtp_likelihood import WtpLikelihood
@@ -215,6 +216,39 @@ class _LogitSpecification(ChoiceSpecification):
     def check(self, start: PyTree, arrays: PyTree, free: np.ndarray) -> None:
         if self.price is not None and self._price_coefficient is not None and free[self.price]:
             require_dislike(self.design.names[self.price], self._price_coefficient)
+
+    def _signs(self) -> dict[int, int]:
+        """The columns whose coefficient has one sign for everybody, and that sign."""
+        rows = zip(self.mixing.columns, self.mixing.kinds, strict=True)
+        signs = {column: DISTRIBUTIONS[kind].sign for column, kind in rows}
+        signs |= {} if self.price is None else {self.price: -1}
+        return {column: sign for column, sign in signs.items() if sign}
+
+    def comparisons(self, arrays: PyTree) -> Comparisons:
+        margins = super().comparisons(arrays).margins
+        # Such a coefficient is no linear term. It runs off alone, as its parameter rises.
+        for column, sign in self._signs().items():
+            margins[:, column] *= sign if (sign * margins[:, column] >= 0).all() else 0
+        if isinstance(function := self.log_likelihood, ShiftedLikelihood):
+            traits = arrays["characteristics"][np.nonzero(arrays["available"])[0]]
+            margins = np.hstack([margins, margins[:, list(function.shifts.columns)] * traits])
+        return Comparisons(margins)
+
+    def misspecified(self, arrays: PyTree, free: np.ndarray) -> str | None:
+        signs = {k: sign for k, sign in self._signs().items() if k != self.price}
+        if not signs:
+            return None
+        logit, _ = rough_logit(arrays, np.ones(len(arrays["x"])), self.mixing.n_means, self.team)
+        for column in (k for k, sign in signs.items() if sign * logit[k] < 0 and free[k]):
+            name, sign = self.design.names[column], signs[column]
+            kind = self.mixing.kinds[self.mixing.columns.index(column)]
+            other = "negative_lognormal" if sign > 0 else "lognormal"
+            return (
+                f"No finite maximum: a {kind} coefficient is never "
+                f"{'negative' if sign > 0 else 'positive'}, but in a plain logit that of {name} is "
+                f"about {logit[column]:.2g}. Make it {other!r} or 'normal' in random=."
+            )
+        return None
 
     def unidentified(self, arrays: PyTree, free: np.ndarray) -> np.ndarray:
         n = self.log_likelihood.n_means

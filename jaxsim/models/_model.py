@@ -2,18 +2,19 @@
 
 import abc
 import collections
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxsim.errors import DataError, ModelError, spell_checked
-from jaxsim.estimators import Team
+from jaxsim.errors import DataError, FitWarning, ModelError, spell_checked
+from jaxsim.estimators import Team, compiled
 from jaxsim.models._problem import ModelFunction, Problem, new_problem
+from jaxsim.models._separation import Comparisons
 
 
 class Specification(abc.ABC):
@@ -107,6 +108,18 @@ class Specification(abc.ABC):
         """Why these parameters are not identified, where the data show it."""
         return None
 
+    def comparisons(self, arrays: PyTree) -> Comparisons | None:
+        """In a model with a linear index, the rows in which to look for separation."""
+        return None
+
+    def misspecified(self, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> str | None:
+        """Why the search failed, where the model cannot describe these data."""
+        return None
+
+    def remarks(self, data: Any) -> list[str]:
+        """Warnings about input that the model ignores, or may have misread."""
+        return []
+
     def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
         """Raise if the data cannot identify the free parameters, where a fit would not notice."""
         return None
@@ -130,7 +143,7 @@ def open_uniforms(rng: np.random.Generator, shape: Sequence[int]) -> np.ndarray:
     return np.maximum(rng.random(shape), 2.0**-54)
 
 
-@eqx.filter_jit
+@compiled
 def _each_unit_simulated(function: Any, params: PyTree, arrays: PyTree, uniforms: Any) -> Any:
     return jax.vmap(lambda unit, own: function.simulate(params, unit, own))(arrays, uniforms)
 
@@ -149,10 +162,15 @@ class Model(abc.ABC):
 
     def bind(self, data: Any) -> Problem:
         """Give the arrays and functions that go into an estimator, in JAX's current precision."""
-        spec = self.specify(data)
-        problem = spec.problem(data)
-        check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
-        return problem
+        return bound(self.specify(data), data)
+
+
+def bound(spec: Specification, data: Any) -> Problem:
+    problem = spec.problem(data)
+    check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
+    for remark in spec.remarks(data):
+        warnings.warn(remark, FitWarning, stacklevel=3)
+    return problem
 
 
 def check(spec: Specification, problem: Problem, free: Bool[np.ndarray, " param"]) -> None:

@@ -23,6 +23,7 @@ from jaxsim.models._panel_errors import PanelErrors, checked_structure
 from jaxsim.models._problem import AdaptedLikelihood, Parameter
 from jaxsim.models._random_effect import AdaptedEffect
 from jaxsim.models._regression import least_squares, positive_part
+from jaxsim.models._separation import Comparisons
 from jaxsim.models._serial import in_fitted_steps
 
 
@@ -209,6 +210,9 @@ class _PanelSpecification(Specification):
         )
         seen = self.censoring is not None
         require_identified(self.log_likelihood, start, arrays, free, has_units=seen, cure=cure)
+
+    def comparisons(self, arrays: PyTree) -> Comparisons:
+        return Comparisons.of_limits(arrays["x"], arrays["lower"], arrays["upper"])
 
     @property
     def variables(self) -> dict[str, bool]:

@@ -18,6 +18,7 @@ from jaxsim.models._mixing import build_mixing, mixing_start
 from jaxsim.models._mixing_options import checked_correlated, checked_random
 from jaxsim.models._model import Model, Specification, require, require_distinct
 from jaxsim.models._probit_likelihood import ProbitLikelihood, comparisons
+from jaxsim.models._separation import Comparisons
 from jaxsim.models._serial import SerialCorrelation, in_fitted_steps
 
 # The standard deviation of a difference of two errors, in a probit over that in a logit.
@@ -203,6 +204,13 @@ class _ProbitSpecification(ChoiceSpecification):
             "simpler errors, or fix some of these."
         )
         require_identified(function, start, arrays, free, has_units=False, cure=cure)
+
+    def comparisons(self, arrays: PyTree) -> Comparisons:
+        better, worse = (
+            np.take_along_axis(arrays["x"], arrays[side][..., None], axis=2)
+            for side in ("better", "worse")
+        )
+        return Comparisons((better - worse)[arrays["compared"]])
 
     def with_outcomes(self, data: ChoiceData, drawn: np.ndarray) -> ChoiceData:
         return super().with_outcomes(data, drawn[:, :, self._places(data)])

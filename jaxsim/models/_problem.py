@@ -12,6 +12,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxsim.estimators import compiled
+
 
 class Parameter(NamedTuple):
     """One entry of the flattened parameters, and the reported value that stands in its place."""
@@ -231,7 +233,7 @@ class Problem(eqx.Module):
         return Problem(adapted, params, data, self.weights)
 
 
-@eqx.filter_jit
+@compiled
 def _proposals(function: AdaptedLikelihood, params: PyTree, data: PyTree) -> PyTree:
     return function.proposals(params, data)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsim.data import PanelData, name_units, require_numbers
 from jaxsim.errors import DataError, ModelError, near_names
+from jaxsim.estimators import compiled
 
 Columns = dict[Any, np.ndarray]
 _MOST_UNITS_TRIED = 32
@@ -56,13 +57,13 @@ def refuse_missing(
     lacking = {name: ~np.isfinite(x) for name, x in columns.items() if not np.isfinite(x).all()}
     if not lacking:
         return
-    compiled = jax.jit(function)
+    program = compiled(function)
     for name, lacks in lacking.items():
         bad = np.asarray(lacks.reshape(len(lacks), -1).any(axis=1))
         units = np.resize(np.flatnonzero(bad), _MOST_UNITS_TRIED) if by_unit else slice(None)
         given = {key: values[units] for key, values in columns.items()}
         ranges = {key: _range_of(columns[key]) for key in lacking}
-        counts = _where_it_counts(compiled, given, name, ranges, by_unit)
+        counts = _where_it_counts(program, given, name, ranges, by_unit)
         if counts.any():
             if by_unit and not counts.all():
                 bad = np.isin(np.arange(len(bad)), np.asarray(units)[counts])

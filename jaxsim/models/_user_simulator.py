@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxsim.data import PanelData
 from jaxsim.errors import ModelError
+from jaxsim.estimators import compiled
 from jaxsim.models._model import open_uniforms
 from jaxsim.models._tracing import at_bandwidth, own_bandwidth, traced
 
@@ -98,6 +99,6 @@ class UserSimulator(eqx.Module):
         return frame
 
 
-@eqx.filter_jit
+@compiled
 def _once(simulator: UserSimulator, params: PyTree, data: PyTree, uniforms: Any) -> PyTree:
     return simulator(params, data, uniforms)

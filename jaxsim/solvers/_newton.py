@@ -19,6 +19,8 @@ from jaxsim.solvers._step import (
     trial_point,
 )
 
+_FADING = 0.8
+
 
 class NewtonState(NamedTuple):
     """Where a Newton run stands."""
@@ -43,6 +45,8 @@ class NewtonState(NamedTuple):
     """The curvature after the last step over that before it, along it or in any one parameter."""
     eps: Any
     """The relative rounding error of the objective's terms."""
+    fading: Any = None
+    """The parameters whose own curvature fell markedly in the last step."""
 
 
 def _own_scale(xp: Any, at: Quadratic) -> Any:
@@ -72,7 +76,7 @@ def _judge(xp: Any, state: NewtonState, lower: Any, upper: Any, tolerance: float
     # At a kink, such as a censored coefficient's, the gradient jumps over zero.
     close = (decrement < tolerance) | (collapsed & (decrement < max(tolerance, 1e-4)))
     level = close & (values[0] > -floor)
-    running_away = level & (state.bend < 0.8) & (decrement < 1e-2 * tolerance)
+    running_away = level & (state.bend < _FADING) & (decrement < 1e-2 * tolerance)
     singular = level & (values[0] <= floor)
     status = xp.select(
         [running_away, singular, level & (steady | collapsed), collapsed],
@@ -86,7 +90,8 @@ def _judge(xp: Any, state: NewtonState, lower: Any, upper: Any, tolerance: float
     )
 
     flat = xp.sqrt(xp.sum(xp.where(values <= floor, vectors**2, 0), axis=1))
-    moving = xp.abs(state.last_step) * state.scale
+    # A parameter that has run far has no curvature left by which to measure its step.
+    moving = xp.where(state.fading.any(), state.fading, xp.abs(state.last_step) * state.scale)
     unsettled = xp.abs(vectors @ (slope / curvature))
     blame = xp.where(running_away, moving, xp.where(singular, flat, unsettled))
     at_fault = (blame > xp.where(singular, 1e-3, 0.05) * blame.max()) & (status != 0)
@@ -116,6 +121,7 @@ def _begin(xp: Any, x: Any, at: Quadratic, lower: Any, upper: Any, dtype: Any) -
         last_step=xp.zeros_like(x),
         bend=zero + 1,
         eps=zero + np.finfo(dtype).eps,
+        fading=xp.zeros_like(held),
     )
 
 
@@ -137,10 +143,11 @@ def _advance(xp: Any, state: NewtonState, x: Any, at: Quadratic) -> NewtonState:
     measurable = before > flatness_floor(state.eps) * xp.sum((step * _own_scale(xp, old)) ** 2)
     bend = xp.where(measurable, after / xp.where(measurable, before, 1), 1)
     # One parameter may be running off while the others' steps still outweigh its own.
-    bend = xp.minimum(bend, xp.min(_own_scale(xp, at) / _own_scale(xp, old)) ** 2)
+    own_bend = (_own_scale(xp, at) / _own_scale(xp, old)) ** 2
+    bend, fading = xp.minimum(bend, own_bend.min()), own_bend < _FADING
     # Scales fall slowly, so that a passing inflection cannot open the region without limit.
     scale = xp.maximum(_own_scale(xp, at), 0.7 * state.scale)
-    moved = state._replace(x=x, at=at, scale=scale, last_step=step, bend=bend)
+    moved = state._replace(x=x, at=at, scale=scale, last_step=step, bend=bend, fading=fading)
     state = jax.tree.map(lambda new, kept: xp.where(accept, new, kept), moved, state)
     return state._replace(radius=radius, n_steps=state.n_steps + 1)
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim import draws, normal
 from jaxsim.data import refuse
 from jaxsim.errors import ModelError, did_you_mean
+from jaxsim.estimators import compiled
 from jaxsim.models import (
     AdaptedIntegrand,
     GroupedSpecification,
@@ -117,7 +117,7 @@ def _require_discount(discount: float, horizon: int | None) -> None:
         raise ModelError(f"discount must be at least 0 and below 1, not {discount!r}.")
 
 
-@eqx.filter_jit
+@compiled
 def _mean_policy(program: Program, params: PyTree, n_draws: int) -> Array:
     uniforms = draws.uniforms(
         jax.random.key(0), 1, n_draws if program.n_dims else 1, program.n_dims

@@ -1,10 +1,14 @@
 """The threads that a fit's pieces run on."""
 
+import threading
 import time
 
+import numpy as np
 import pytest
 import threadpoolctl
 
+import jaxsim
+from jaxsim.fitting import _gap
 from jaxsim.fitting._threads import in_threads, one_blas_thread
 
 
@@ -41,3 +45,39 @@ def test_overlapping_fits_give_blas_its_threads_back():
         assert 1 in counts()
         second.__exit__(None, None, None)
         assert counts() == before
+
+
+def test_an_error_also_stops_the_tasks_that_another_task_has_started():
+    begun, has_begun, has_ended = [], threading.Event(), threading.Event()
+
+    def inner(k):
+        begun.append(k)
+        has_begun.set()
+        time.sleep(0.01)
+
+    def outer(k):
+        if k == 0:
+            has_begun.wait()
+            raise ValueError("first")
+        try:
+            in_threads(inner, range(1000), 2)
+        finally:
+            has_ended.set()
+
+    with pytest.raises(ValueError, match="first"):
+        in_threads(outer, range(2), 2)
+    assert has_ended.wait(60) and len(begun) < 1000
+
+
+@pytest.mark.parametrize("shape", [(3000,), (16, 16, 16)])
+def test_one_seed_gives_one_answer_on_any_number_of_cores(monkeypatch, shape):
+    def simulate(params, data, uniforms):
+        return params["mean"] + jaxsim.normal.quantile(uniforms).ravel()
+
+    model = jaxsim.Simulation(simulate, lambda y: [y.mean(), (y**3).mean()], shape=shape)
+    y, results = np.random.default_rng(0).normal(size=np.prod(shape)), []
+    for n_cores in (1, 3):
+        monkeypatch.setattr(_gap, "n_cores", lambda n=n_cores: n)
+        results.append(jaxsim.fit(model, y, start={"mean": 0.1}, n_draws=24))
+    # Only the order of some sums differs.
+    np.testing.assert_allclose(*([*one.params, *one.bse] for one in results), rtol=1e-9)
