@@ -19,6 +19,8 @@ from ._plain import column_codes as column_codes
 from ._plain import name_units as name_units
 from ._plain import numeric_columns as numeric_columns
 from ._plain import require_numbers as require_numbers
+from ._revisions import FORMULA_REVISION as FORMULA_REVISION
+from ._revisions import formulas_of_revision as formulas_of_revision
 from ._safe_formulas import restricted_formulas as restricted_formulas
 
 __all__ = ["ChoiceData", "ChoiceDesign", "PanelData", "PanelDesign"]

@@ -2,27 +2,38 @@
 
 import ast
 import builtins
+import copy
+import inspect
 import re
 import unicodedata
 import warnings
-from collections.abc import Hashable, Iterator
-from typing import Any, Protocol
+from collections.abc import Hashable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsim.errors import DataError, ModelError, did_you_mean
+from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
 
-from . import _columns
+from . import _code, _columns, _misreadings, _other_rows
+from ._arithmetic import is_dummy
+from ._expressions import Evaluation, FirstData
+from ._lags import Timeline
 from ._memory import require_memory
 from ._messages import Groups, listing, show, unknown_column
+from ._revisions import is_first_revision
 from ._safe_formulas import require_permitted
 
 _NAME = re.compile(r"[^\W\d]\w*")
 _QUOTED = re.compile(r"`([^`]*)`")
 _DUMMIES = re.compile(r"\bC\(`?([^`,()]+)`?[,)]")
 _MOST_UNDECLARED_LEVELS = 100
+_ROW_BY_ROW = (
+    " Python's and, or, not, if, in, min, max and a < x < b do not work row by row. Write "
+    "(a < x) & (x < b), | for or, ~ for not, np.where(), np.isin(), np.minimum() or np.maximum()."
+)
 
 
 class Table(Protocol):
@@ -56,11 +67,19 @@ def split(formula: str, separator: str) -> list[str]:
     return [*parts, formula[start:].strip()]
 
 
+class _Dependence(NamedTuple):
+    """The columns of a factor that reads other rows, and their fingerprint in the first data."""
+
+    columns: tuple[str, ...]
+    digest: str
+
+
 class Terms:
     """The columns of a sum of terms, coded as in the data that it first saw.
 
     With `intercept`, the formula decides whether there is an `Intercept` column. Without, there
-    is none, and categories are coded as if there were: against a reference level.
+    is none, and categories are coded as if there were: against a reference level. Only rows that
+    have a `timeline` can be lagged.
     """
 
     names: tuple[str, ...]
@@ -68,8 +87,25 @@ class Terms:
     """The columns that it reads, and whether it reads each only as labels."""
     reads: tuple[frozenset[str], ...]
     """The columns behind each of `names`."""
+    from_other_rows: frozenset[str] = frozenset()
+    """The columns that a row reads from other rows, by a lag or otherwise."""
 
-    def __init__(self, text: str, table: Table, groups: Groups, *, intercept: bool):
+    # These defaults describe a pickle of the first revision, which lacks the attributes.
+    _first: FirstData | None = None
+    """None if the formula keeps the meaning that it had in the first revision."""
+    _is_outdated = False
+    """Whether that meaning is known to give the first data other columns than today's."""
+    _dependent: Mapping[str, _Dependence] = MappingProxyType({})
+
+    def __init__(
+        self,
+        text: str,
+        table: Table,
+        groups: Groups,
+        *,
+        intercept: bool,
+        timeline: Timeline | None = None,
+    ):
         self._text = text
         self._spec: Any = None
         self._plain = _plain_columns(text, table, intercept)
@@ -83,7 +119,18 @@ class Terms:
         formula = _parse(whole, text)
         self.variables = _columns_used(formula, table)
         self._numeric = {name for name in self.variables if _columns.is_numeric(table.get(name))}
-        self._spec = self._evaluate(formula, table, groups).model_spec
+        inputs = self._inputs(table, groups)
+        for name in _DUMMIES.findall(text):
+            if name in inputs:
+                shape = len(inputs), inputs[name].nunique()
+                require_memory(shape, f"The dummies of {show(name)}", "Merge its categories.")
+        evaluation = Evaluation(text, inputs, groups, timeline, FirstData(), is_first=True)
+        if is_first_revision():
+            earlier = self._evaluate(formula, inputs.copy())
+            self._spec = earlier.model_spec
+            self._is_outdated = not self._gives(formula, evaluation, earlier)
+        if not self._is_outdated:
+            self._learn(whole, formula, evaluation)
         self._skip = 0 if intercept else 1
         self.names = tuple(str(name) for name in self._spec.column_names[self._skip :])
         reads = {
@@ -100,7 +147,30 @@ class Terms:
                     "so it has no effect to estimate. Remove it from the formula."
                 )
 
-    def columns(self, table: Table, groups: Groups) -> Iterator[Float[np.ndarray, " row"]]:
+    def _learn(self, whole: str, formula: Any, evaluation: Evaluation) -> None:
+        """Fix the coding and the statistics, and warn of what may not be meant."""
+        for caution in _misreadings.unbracketed_comparisons(whole):
+            warn(caution)
+        self._spec = self._evaluate(formula, evaluation).model_spec
+        self._first, inputs = evaluation.first, evaluation.inputs
+        coded = [name for name, (_, state) in self._spec.encoder_state.items() if state]
+        coded += [name for name in self.variables if is_dummy(inputs[name])]
+        cautions = [*evaluation.cautions, *_misreadings.term_operators(whole, coded)]
+        self._dependent = dependent = {}
+        for code in evaluation.values:
+            if _other_rows.reads_other_rows(evaluation, code):
+                columns = tuple(name for name, _ in _names_in(code, list(inputs.columns)))
+                dependent[code] = _Dependence(columns, _other_rows.digest(inputs, columns))
+            if (code in dependent or "[" in code) and _other_rows.reads_order(evaluation, code):
+                cautions.append(_order_caution(code, evaluation.groups, evaluation.timeline))
+        readers = *evaluation.lags.values(), *dependent.values()
+        self.from_other_rows = frozenset(name for reader in readers for name in reader.columns)
+        for caution in dict.fromkeys(cautions):
+            warn(caution)
+
+    def columns(
+        self, table: Table, groups: Groups, timeline: Timeline | None = None
+    ) -> Iterator[Float[np.ndarray, " row"]]:
         """One finite column for each of `names`."""
         if self._plain is not None:
             if self._has_ones:
@@ -108,15 +178,71 @@ class Terms:
             for name in self._plain:
                 yield _columns.numbers(table.get(name), groups)
             return
-        matrix = np.asarray(self._evaluate(self._spec, table, groups), dtype=np.float64)
+        matrix = np.asarray(self._matrix(table, groups, timeline), dtype=np.float64)
         for name, values in zip(self.names, matrix.T[self._skip :], strict=True):
             bad = ~np.isfinite(values)
             if bad.any():
+                cure = (
+                    "Check for the logarithm of a number that is not positive, or a division by "
+                    "zero."
+                )
+                if any(code in name for code in self._dependent):
+                    cure = (
+                        "It reads other rows, which may be lacking. Compute it as a column of the "
+                        "frame, and fill or drop the rows where it has no value."
+                    )
                 raise DataError(
-                    f"The term {show(name)} is undefined or infinite in {groups.where(bad)}. Check "
-                    "for the logarithm of a number that is not positive, or a division by zero."
+                    f"The term {show(name)} is undefined or infinite in {groups.where(bad)}. {cure}"
                 )
             yield values
+
+    def _matrix(self, table: Table, groups: Groups, timeline: Timeline | None) -> Any:
+        inputs = self._inputs(table, groups)
+        self._refuse_new_categories(inputs, groups)
+        if self._first is None:
+            return self._first_revision_matrix(inputs, groups, timeline)
+        for code, (columns, digest) in self._dependent.items():
+            if _other_rows.digest(inputs, columns) != digest:
+                warn(
+                    f"{_code.as_term(code)} reads other rows, and these values are not the fitted "
+                    "ones, so a row's result depends on which rows come with it. An effect moves "
+                    "all of them at once, and may cancel. Compute the term as a column of the "
+                    "frame, or use center() or scale(), which keep the fitted data's statistics."
+                )
+        evaluation = Evaluation(self._text, inputs, groups, timeline, self._first, is_first=False)
+        return self._evaluate(self._spec, evaluation)
+
+    def _first_revision_matrix(
+        self, inputs: pd.DataFrame, groups: Groups, timeline: Timeline | None
+    ) -> Any:
+        """The columns that go with estimates of the first revision."""
+        matrix = self._evaluate(self._spec, inputs.copy())
+        today = Evaluation(self._text, inputs, groups, timeline, FirstData(), is_first=True)
+        if self._is_outdated or not self._gives(copy.deepcopy(self._spec), today, matrix):
+            warn(
+                f"The formula {self._text!r} was saved by a release of jaxsim that computed other "
+                "columns from it, for example with ^ as exclusive or, a sum of booleans as 'or', "
+                "integers that overflow or a lag across units. Those columns are used, since the "
+                "saved estimates belong to them. Fit the model again."
+            )
+        elif today.first.statistics or any(
+            _other_rows.reads_other_rows(today, code) for code in today.values
+        ):
+            warn(
+                f"The formula {self._text!r} reads other rows, and was pickled without the first "
+                "data's statistics, so it uses those of the data at hand. Build the design again."
+            )
+        return matrix
+
+    def _gives(self, spec: Any, evaluation: Evaluation, matrix: Any) -> bool:
+        """Whether today's meaning of the formula gives this matrix."""
+        try:
+            today = self._evaluate(spec, evaluation)
+        except (DataError, ModelError):
+            return False
+        return today.model_spec.column_names == matrix.model_spec.column_names and (
+            _other_rows.is_same(np.asarray(today, dtype=float), np.asarray(matrix, dtype=float))
+        )
 
     def _inputs(self, table: Table, groups: Groups) -> pd.DataFrame:
         inputs = {}
@@ -136,22 +262,20 @@ class Terms:
         inputs = {_as_python(name): values for name, values in inputs.items()} | inputs
         return pd.DataFrame(inputs, index=pd.RangeIndex(len(groups.of_row)), copy=False)
 
-    def _evaluate(self, spec: Any, table: Table, groups: Groups) -> Any:
+    def _evaluate(self, spec: Any, source: Evaluation | pd.DataFrame) -> Any:
+        """The model matrix. A bare frame is evaluated as in the first revision."""
         from formulaic.errors import DataMismatchWarning, FormulaicError
+        from formulaic.materializers import PandasMaterializer
 
-        inputs = self._inputs(table, groups)
-        if self._spec is not None:
-            self._refuse_new_categories(inputs, groups)
-        else:
-            for name in _DUMMIES.findall(self._text):
-                if name in inputs:
-                    shape = len(inputs), inputs[name].nunique()
-                    require_memory(shape, f"The dummies of {show(name)}", "Merge its categories.")
+        from ._materializer import Materializer
+
+        is_bare = isinstance(source, pd.DataFrame)
+        materializer = PandasMaterializer(source) if is_bare else Materializer(source)
         # Undefined values are reported by `columns`, with the cases they belong to.
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                return spec.get_model_matrix(inputs, context={}, na_action="ignore", output="numpy")
+                return materializer.get_model_matrix(spec, na_action="ignore", output="numpy")
             except DataMismatchWarning as warning:
                 found = re.search(r"\{.*\}", str(warning))
                 entries = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[0] if found else str(warning))
@@ -160,7 +284,10 @@ class Terms:
                     f"{entries}. Recode them, or drop their rows."
                 ) from None
             except (FormulaicError, TypeError, ValueError) as error:
-                raise ModelError(f"Cannot evaluate {self._text!r}: {error}") from error
+                if isinstance(error.__cause__, DataError | ModelError):
+                    raise error.__cause__ from None
+                cure = _ROW_BY_ROW if "truth value" in str(error) else ""
+                raise ModelError(f"Cannot evaluate {self._text!r}: {error}{cure}") from error
 
     def _refuse_new_categories(self, inputs: pd.DataFrame, groups: Groups) -> None:
         for expression, (_, state) in self._spec.encoder_state.items():
@@ -177,6 +304,31 @@ class Terms:
                     "Recode it as one of these, or fit on data that include it."
                     f"{did_you_mean(inputs[name][new].iloc[0], known)}"
                 )
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line. Opening a file of the first revision stays quiet."""
+    if is_first_revision():
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxsim":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def _order_caution(code: str, groups: Groups, timeline: Timeline | None) -> str:
+    term, noun = _code.as_term(code), groups.noun
+    if timeline is not None:
+        return (
+            f"{term} depends on the order of the rows, and runs across units, from the last row "
+            "of one into the first of the next. Use lag(x), which stays within a unit, or compute "
+            "the column in the frame with groupby."
+        )
+    return (
+        f"{term} depends on the order of the rows, and may run across {noun}s. Here the rows are "
+        f"sorted by {noun}{' and alternative' * (noun == 'case')}, and not as in the frame. "
+        "Compute the column in the frame with groupby."
+    )
 
 
 def _require_categories(values: pd.Series, groups: Groups) -> None:
@@ -253,7 +405,8 @@ def _names_in(expression: str, known: list[Hashable]) -> Iterator[tuple[str, boo
     functions = {call.func for call in calls}
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    labelled = {call.args[0] for call in calls if _calls(call, "C") and call.args}
+    coded = [call for call in calls if _calls(call, "C") or _calls(call, "hashed")]
+    labelled = {call.args[0] for call in coded if call.args}
     labelled |= {
         node.left
         for node in nodes

@@ -6,7 +6,8 @@ from jaxtyping import Float
 from jaxsim.errors import DataError, ModelError
 
 from . import _columns, _units
-from ._formulas import Terms, split
+from ._formulas import Terms, split, warn
+from ._lags import Timeline
 from ._memory import require_memory
 from ._messages import listing
 from ._panel_data import PanelData, Rows
@@ -34,22 +35,24 @@ class PanelDesign:
                 f"A panel formula has an outcome and one sum of terms, as in 'y ~ x1 + x2', but "
                 f"got {formula!r}. For an intercept alone, write 'y ~ 1'."
             )
-        left, right = sides
+        (left, right), timeline = sides, _timeline(data)
         self._outcome = None
         self.outcome_name = self._left = left.strip("`")
         if self.outcome_name not in rows.names:
-            self._outcome = Terms(left, rows, rows.units, intercept=False)
+            self._outcome = Terms(left, rows, rows.units, intercept=False, timeline=timeline)
             if len(self._outcome.names) != 1:
                 raise ModelError(
                     f"The outcome must be one column, but {left!r} gives "
                     f"{len(self._outcome.names)}. Put arithmetic inside I()."
                 )
             self.outcome_name = self._outcome.names[0]
-        self._terms = Terms(right, rows, rows.units, intercept=True)
+            if any("1" in split(left, sign) for sign in "+-"):
+                warn(f"The outcome {left!r} is read as {self.outcome_name}. Write I({left}).")
+        self._terms = Terms(right, rows, rows.units, intercept=True, timeline=timeline)
         self.names = self._terms.names
         # Bad values are reported here, where the formula first meets the data.
         self.outcome(data)
-        for _ in self._terms.columns(rows, rows.units):
+        for _ in self._terms.columns(rows, rows.units, timeline):
             pass
 
     @property
@@ -67,12 +70,19 @@ class PanelDesign:
         rows = _rows_of(data)
         if self._outcome is None or self._left in rows.names:
             return data.column(self._left)
-        (values,) = self._outcome.columns(rows, rows.units)
+        (values,) = self._outcome.columns(rows, rows.units, _timeline(data))
         return _units.pad(values, data.observed)
 
     def with_outcome(self, data: PanelData, values: Float[np.ndarray, "unit slot"]) -> PanelData:
         """The data with another outcome. An expression gets a column, named as it is written."""
         rows = _rows_of(data)
+        if self._left in self._terms.from_other_rows:
+            warn(
+                f"The regressors read {self.outcome_name!r} in other rows. Each simulated "
+                "outcome follows from the observed ones, and not from those simulated before it, "
+                "so a fit to the simulated data, as in a bootstrap, misses that dependence. "
+                "Compute the term as a column of the frame to hold it fixed."
+            )
         if self._left in rows.names and not _columns.is_numeric(own := rows.get(self._left)):
             # Keep the column's own words for no and yes.
             truth = _columns.truth(own)
@@ -87,12 +97,24 @@ class PanelDesign:
         require_memory((*data.observed.shape, len(self.names)), "The regressors", cure)
         matrix = np.zeros((data.observed.size, len(self.names)))
         where = np.flatnonzero(data.observed)
-        for position, values in enumerate(self._terms.columns(rows, rows.units)):
+        columns = self._terms.columns(rows, rows.units, _timeline(data))
+        for position, values in enumerate(columns):
             matrix[where, position] = values
         return matrix.reshape(*data.observed.shape, len(self.names))
 
     def __repr__(self) -> str:
         return f"PanelDesign({self.outcome_name!r} on {listing(self.names, 12)})"
+
+
+def _timeline(data: PanelData) -> Timeline | None:
+    """A panel's times. A plain frame is one time series, and a market's rows have no order."""
+    units = data._rows.units
+    if units.noun == "row":
+        return Timeline.series(data.n_rows)
+    if units.noun != "unit":
+        return None
+    time = data.time[data.observed]
+    return Timeline(units.of_row, time, data.time_step, data.units.name, data.periods.name)
 
 
 def _rows_of(data: object) -> Rows:

@@ -7,6 +7,8 @@ from collections.abc import Collection, Hashable, Iterator
 
 from jaxsim.errors import ModelError
 
+from . import _code
+
 _IS_RESTRICTED = contextvars.ContextVar("is_restricted", default=False)
 
 _CONTRASTS = "Treatment Poly Sum Helmert Diff".split() + [
@@ -46,10 +48,12 @@ def require_permitted(text: str, as_written: str, columns: Collection[Hashable])
     try:
         for code in _python_in(text):
             aliases: dict[str, str] = {}
-            tree = ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")
-            known = {*columns, *(alias for alias, name in aliases.items() if name in columns)}
-            if fault := next(_faults(tree.body, known), None):
-                raise SyntaxError(f"it uses {ast.unparse(fault)}")
+            theirs = ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval").body
+            # Either reading may be evaluated, and they can differ on a quote inside backticks.
+            for tree, names in ((theirs, aliases), _code.parse(code)):
+                known = {*columns, *(alias for alias, name in names.items() if name in columns)}
+                if fault := next(_faults(tree, known), None):
+                    raise SyntaxError(f"it uses {ast.unparse(fault)}")
     except (FormulaicError, SyntaxError) as error:
         raise ModelError(
             f"The saved formula {as_written!r} is not evaluated: {str(error).splitlines()[0]}. "
@@ -57,6 +61,11 @@ def require_permitted(text: str, as_written: str, columns: Collection[Hashable])
             "formulaic's transforms and NumPy's elementwise functions. If you trust it, build the "
             "model yourself and pass it as jaxsim.load(path, model=...)."
         ) from None
+
+
+def is_permitted(tree: ast.expr, columns: Collection[Hashable]) -> bool:
+    """Whether a piece of Python is in the safe subset."""
+    return next(_faults(tree, columns), None) is None
 
 
 def _python_in(text: str) -> Iterator[str]:
