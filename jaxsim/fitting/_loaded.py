@@ -9,7 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsim.data import ChoiceData, ChoiceDesign, PanelData, cluster_codes, restricted_formulas
+from jaxsim.data import (
+    FORMULA_REVISION,
+    ChoiceData,
+    ChoiceDesign,
+    PanelData,
+    cluster_codes,
+    formulas_of_revision,
+    restricted_formulas,
+)
 from jaxsim.errors import DataError, ModelError
 from jaxsim.fitting._record import Description, Fit, Point, Request
 from jaxsim.models import Model, Specification
@@ -32,6 +40,8 @@ class Source:
     units: Any
     trusts_model: bool
     trusts_options: bool
+    formula_revision: int = FORMULA_REVISION
+    """That of the release which made the estimates."""
 
     def required_data(self) -> Any:
         if not self.has_data:
@@ -49,7 +59,7 @@ class Source:
                 "without them. Build the same model, and pass it as jaxsim.load(path, model=...)."
             )
         data, extra = self.required_data(), getattr(self.request.method, "extra", None)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), formulas_of_revision(self.formula_revision):
             if extra is not None and not self.trusts_options:
                 with restricted_formulas():
                     ChoiceDesign(extra, data)

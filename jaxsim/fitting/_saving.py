@@ -77,6 +77,7 @@ def _write(result: Result, file: IO[bytes], with_data: bool) -> list[str]:
         document["covariance"]["cluster"] = encode(_anonymous(cluster))
     document["options"] = optional("the option", options)
     document["model"] = {"name": source.model_name, "value": None}
+    document["model"]["formula_revision"] = source.formula_revision
     with contextlib.suppress(Unsavable):
         document["model"]["value"] = encode.attempt(source.model)
     if with_data and source.has_data:
@@ -127,6 +128,7 @@ def _read(
             units=given.get("units"),
             trusts_model=trusts_model,
             trusts_options=trusts_options,
+            formula_revision=sections["model"].get("formula_revision", 1),
         )
         lazy: Any = source
         found = LoadedFit(lazy, lazy, request, lazy, outcome, Team(), source.counts)
