@@ -4,9 +4,13 @@ from ._characteristics import Characteristics as Characteristics
 from ._choice_data import ChoiceData
 from ._choice_design import ChoiceDesign
 from ._choice_design import three_parts as three_parts
+from ._choosers import by_chooser as by_chooser
+from ._choosers import frequencies as frequencies
+from ._choosers import with_counts as with_counts
 from ._clusters import cluster_codes as cluster_codes
 from ._frames import as_pandas as as_pandas
 from ._frames import private as private
+from ._frames import without_empty_rows as without_empty_rows
 from ._panel_data import PanelData
 from ._panel_data import grouped as grouped
 from ._panel_data import refuse as refuse

@@ -1,6 +1,6 @@
 """Which case and unit each row belongs to, and the checks on choices and rankings."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -85,6 +85,8 @@ class Cells:
     varying: Mapping[str, Mapping[int, Hashable]] = field(default_factory=dict)
     changed: Mapping[Hashable, pd.Series] = field(default_factory=dict)
     """Columns, with one value for each cell, that stand in place of the frame's."""
+    opt_out: tuple[int, ...] = ()
+    """The alternatives in which an attribute may be blank."""
 
     @property
     def names(self) -> list[Hashable]:
@@ -107,34 +109,110 @@ class Cells:
         column = _frames.get(self.frame, name)
         return pd.Series(column.array.take(self.row), name=name, dtype=column.dtype, copy=False)
 
+    @property
+    def may_be_blank(self) -> bool:
+        return bool(self.opt_out) or any(map(self._left_out, self.varying))
+
+    def _left_out(self, name: Hashable) -> list[int]:
+        """The alternatives for which a wide frame has no column of this attribute."""
+        if not (isinstance(name, str) and name in self.varying):
+            return []
+        return [j for j in range(len(self.alternatives)) if j not in self.varying[name]]
+
+    def blank(self, name: Hashable) -> Bool[np.ndarray, " cell"]:
+        """The cells of an alternative that does not have this attribute."""
+        excused = [*self.opt_out, *self._left_out(name)]
+        if not excused or name not in self.names:
+            return np.zeros(len(self.row), dtype=bool)
+        return np.isin(self.alternative, excused) & _columns.lacks_value(self.get(name))
+
+    def filled(self, name: Hashable) -> tuple[pd.Series, Groups]:
+        """A column in the cells where it is not blank, and their cases."""
+        values, has_value = self.get(name), ~self.blank(name)
+        self.refuse_blank_alternatives(values)
+        if has_value.all():
+            return values, self.cases
+        return _columns.without_gaps(values[has_value]), self.cases.among(has_value)
+
+    def with_blanks(self, new: pd.Series) -> pd.Series:
+        """New values of a column, which are blank where the present ones are."""
+        if not (blank := self.blank(new.name)).any():
+            return new
+        is_same = new.to_numpy()[~blank] == self.get(new.name).to_numpy()[~blank]
+        is_given = ~_columns.lacks_value(new) & (new != 0).to_numpy()
+        if is_same.all() and is_given[blank].any():
+            raise DataError(
+                f"Column {show(new.name)} is blank in the only cells that would change, and an "
+                "opt-out's blank stays blank. To give it a value, build the data from a new frame."
+            )
+        return new.mask(blank)
+
+    def refuse_blank_alternatives(self, values: pd.Series) -> None:
+        """Refuse a column that some alternatives never have, unless they are opt-outs."""
+        if values.hasnans or not _columns.is_numeric(values):
+            lacks, n = _columns.lacks_value(values), len(self.alternatives)
+            has_none = np.bincount(self.alternative[~lacks], minlength=n) == 0
+            is_seen = np.bincount(self.alternative, minlength=n) > 0
+            excused = np.isin(np.arange(n), [*self.opt_out, *self._left_out(values.name)])
+            if not lacks.all():
+                self._refuse_blank(values.name, np.flatnonzero(has_none & is_seen & ~excused))
+
+    def _refuse_blank(self, name: Hashable, positions: Sequence[int] | np.ndarray) -> None:
+        if len(positions):
+            labels = self.alternatives[[*self.opt_out, *positions]]
+            raise DataError(
+                f"Column {show(name)} is missing in every row of the alternative "
+                f"{listing(self.alternatives[positions])}. If that is an opt-out, which has no "
+                f"such attribute, build the data with opt_out=[{listing(labels, len(labels))}]. "
+                "Otherwise fill the values in."
+            )
+
     def _stack(self, name: str) -> pd.Series:
         sources = {j: self.frame[column] for j, column in self.varying[name].items()}
         numeric = any(_columns.is_numeric(s) and s.notna().any() for s in sources.values())
-        stacked = np.zeros(len(self.row), dtype=np.float64 if numeric else object)
+        stacked = np.zeros(len(self.row)) if numeric else np.full(len(self.row), None)
+        stacked[np.isin(self.alternative, self.opt_out)] = np.nan if numeric else None
         for position, source in sources.items():
             here = self.alternative == position
             values = source.iloc[self.row[here]]
             if numeric:
-                stacked[here] = _columns.numbers(values, self.cases.among(here))
+                if position in self.opt_out:
+                    has_value = ~_columns.lacks_value(values)
+                    here[here], values = has_value, values[has_value].infer_objects()
+                elif here.any() and values.isna().all():
+                    self._refuse_blank(source.name, [position])
+                if here.any():
+                    stacked[here] = _columns.numbers(values, self.cases.among(here))
             else:
                 if len(sources) < len(self.alternatives):
                     _columns.refuse_numbers_as_text(values, self.cases.among(here))
                 stacked[here] = values.to_numpy(dtype=object)
-        if not numeric and len(sources) < len(self.alternatives):
-            absent = self.alternatives.delete(list(sources))
-            raise DataError(
-                f"{show(name)} holds text, so it cannot be zero for {listing(absent)}. "
-                "Give it a column for every alternative in varying=."
-            )
-        if numeric and all(source.dtype.kind in "iu" for source in sources.values()):
+        is_whole = numeric and all(source.dtype.kind in "iu" for source in sources.values())
+        if is_whole and not np.isnan(stacked).any():
             return pd.Series(stacked.astype(np.int64), name=name)
         series = pd.Series(stacked, name=name)
-        dtype = next(iter(sources.values())).dtype
-        if isinstance(dtype, pd.CategoricalDtype) and all(
-            source.dtype == dtype for source in sources.values()
-        ):
-            return series.astype(dtype) if len(sources) == len(self.alternatives) else series
+        dtype, *others = [s.dtype for s in sources.values() if s.notna().any()] or [None]
+        if isinstance(dtype, pd.CategoricalDtype) and all(other == dtype for other in others):
+            return series.astype(dtype)
         return series
+
+
+def as_list(labels: Hashable | Iterable[Hashable]) -> list[Hashable]:
+    """An option that takes no label, one or several."""
+    if isinstance(labels, Iterable) and not isinstance(labels, str):
+        return list(labels)
+    return [] if labels is None else [labels]
+
+
+def opt_out_positions(listed: list[Hashable], alternatives: pd.Index) -> tuple[int, ...]:
+    """Where the alternatives that `opt_out=` lists stand among all."""
+    labels = alternatives.tolist()
+    if unknown := [label for label in listed if label not in labels]:
+        raise DataError(
+            f"opt_out= names {listing(unknown)}, but the alternatives are "
+            f"{listing(alternatives, 12)}.{did_you_mean(unknown[0], alternatives)}"
+        )
+    return tuple(sorted({labels.index(label) for label in listed}))
 
 
 def match_codes(values: pd.Series, codes: pd.Index, groups: Groups) -> Int[np.ndarray, " row"]:

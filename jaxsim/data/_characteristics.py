@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from jaxsim.errors import DataError, ModelError
 
+from ._cell_terms import CellTerms
 from ._choice_data import ChoiceData, _cells_by_unit
-from ._formulas import Terms
 from ._messages import show
 
 
@@ -21,7 +21,7 @@ class Characteristics:
 
     def __init__(self, formula: str, data: ChoiceData, *, option: str):
         self._option = option
-        self._terms = Terms(formula.strip(), data._cells, data._cells.cases, intercept=False)
+        self._terms = CellTerms(formula.strip(), data._cells, of_case=True)
         self.names, self.variables = self._terms.names, self._terms.variables
         if not self.names:
             raise ModelError(f"{option} has no terms. Give it some, as in 'income + age'.")

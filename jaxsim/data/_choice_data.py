@@ -8,10 +8,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxsim.errors import spell_checked
+from jaxsim.errors import DataError, spell_checked
 
 from . import _clusters, _columns, _frames, _incomplete, _long, _units, _wide
-from ._cases import Cases, Cells, check_available, find_cases, match_codes, telling_rows
+from ._cases import (
+    Cases,
+    Cells,
+    as_list,
+    check_available,
+    find_cases,
+    match_codes,
+    opt_out_positions,
+    telling_rows,
+)
 from ._columns import frozen
 from ._messages import Groups, listing
 
@@ -36,7 +45,9 @@ class ChoiceData:
     available
         Whether each alternative is on offer in each case.
     choice
-        Position in `alternatives` of each case's choice, or None in data for prediction.
+        Position in `alternatives` of each case's choice, or None without a choice column.
+    counts
+        How many people chose each alternative, or None without a count column.
     rank
         1 for the best alternative and 0 for an unranked one, or None without a rank column.
     time
@@ -44,7 +55,7 @@ class ChoiceData:
     time_step
         The days in one unit of `time`, or None unless the times are dates or periods.
     weights
-        One for each unit, never rescaled.
+        One for each unit, never rescaled. With `counts`, a case's is times its number of people.
     """
 
     alternatives: pd.Index
@@ -61,6 +72,8 @@ class ChoiceData:
     _cells: Cells
     _slots: Bool[np.ndarray, "unit slot"]
     _outcome_columns: tuple[Hashable | None, Hashable | None]
+    counts: Int[np.ndarray, "case alternative"] | None = None
+    _frequencies: Int[np.ndarray, " unit"] | None = None
 
     @classmethod
     @spell_checked
@@ -69,7 +82,7 @@ class ChoiceData:
         frame: Any,
         *,
         case: Hashable,
-        alternative: Hashable,
+        alternative: Hashable | None = None,
         choice: Hashable | None = None,
         rank: Hashable | None = None,
         person: Hashable | None = None,
@@ -77,6 +90,8 @@ class ChoiceData:
         available: Hashable | None = None,
         weight: Hashable | None = None,
         drop_missing: Iterable[Hashable] = (),
+        opt_out: Iterable[Hashable] = (),
+        count: Hashable | None = None,
     ) -> "ChoiceData":
         """Read a frame with one row for each alternative of each case.
 
@@ -85,7 +100,8 @@ class ChoiceData:
         frame
             A pandas or Polars frame, or a dict of columns. It is copied.
         case, alternative
-            The columns that label the occasion of choice and the thing on offer.
+            The columns that label the occasion of choice and the thing on offer. Without
+            ``alternative``, a case's rows are numbered from zero in the frame's order.
         choice
             A column of 0/1, booleans or yes/no, or the chosen label on each of the case's rows.
         rank
@@ -101,17 +117,29 @@ class ChoiceData:
         drop_missing
             Columns. A case is dropped whole if one of them is missing or infinite on an
             available row.
+        opt_out
+            Alternatives, such as "neither", in which a blank attribute adds nothing to utility.
+        count
+            In place of ``choice``: a column with the number of independent people who chose each
+            alternative.
         """
-        needed = _incomplete.names_in(drop_missing)
-        frame = _frames.own_frame(frame, drop_empty=bool(needed))
+        if count is not None:
+            _require_alone(choice=choice, rank=rank, person=person)
+        needed, opt_out = _incomplete.names_in(drop_missing), as_list(opt_out)
+        frame = _frames.own_frame(frame, keep_types=bool(needed))
         if needed:
-            of_row = find_cases(frame, _frames.get(frame, case), person, None).groups.of_row
-            lacks = _incomplete.lacking(frame, needed)
+            groups = find_cases(frame, _frames.get(frame, case), person, None).groups
+            of_row, roles = groups.of_row, (choice, rank, count, time, available, weight)
+            is_opt_out = _long.alternative_of_row(frame, alternative, groups).isin(opt_out)
+            lacks = _incomplete.lacking(frame, needed) & ~is_opt_out.to_numpy()
+            lacks |= _incomplete.lacking(frame, (name for name in needed if name in roles))
             lacks &= available is None or _incomplete.may_count(frame, available)
             frame = frame.loc[_incomplete.kept(np.isin(of_row, of_row[lacks]), needed)]
         cases = find_cases(frame, _frames.get(frame, case), person, time, available)
         groups = cases.groups
-        position, labels = _columns.labels(_frames.get(frame, alternative), groups)
+        position, labels = _columns.labels(
+            _long.alternative_of_row(frame, alternative, groups), groups
+        )
         grid = _long.row_grid(groups, position, labels, cases.has_persons)
         offered = grid >= 0
         if available is not None:
@@ -121,17 +149,27 @@ class ChoiceData:
             rows = telling_rows(frame, name, available, groups)
             return _frames.get(frame, name).loc[rows], groups.among(rows), position[rows]
 
-        chosen = ranks = None
+        chosen = ranks = counts = None
+        if count is not None:
+            counts = _long.read_counts(*told(count), offered)
         if choice is not None:
-            chosen = _long.read_choice(*told(choice), labels)
+            chosen = _long.read_choice(*told(choice), labels, is_numbered=alternative is None)
         if rank is not None:
             ranks = _long.read_rank(*told(rank), offered)
             chosen = _long.best_of(ranks, chosen, groups.labels, rank)
         in_case, in_alternative = np.nonzero(offered)
-        cells = Cells(
-            frame, labels, Groups("case", groups.labels, in_case), in_alternative, grid[offered]
+        by_case, excused = (
+            Groups("case", groups.labels, in_case),
+            opt_out_positions(opt_out, labels),
         )
-        return cls._assemble(cases, cells, offered, chosen, ranks, weight, (choice, rank))
+        cells = Cells(frame, labels, by_case, in_alternative, grid[offered], opt_out=excused)
+        outcomes = count if choice is None else choice, rank
+        data = cls._assemble(cases, cells, offered, chosen, ranks, weight, outcomes)
+        if counts is None:
+            return data
+        return replace(
+            data, counts=frozen(counts), weights=frozen(data.weights * counts.sum(axis=1))
+        )
 
     @classmethod
     @spell_checked
@@ -148,6 +186,7 @@ class ChoiceData:
         available: Mapping[Any, Hashable] | None = None,
         weight: Hashable | None = None,
         drop_missing: Iterable[Hashable] = (),
+        opt_out: Iterable[Hashable] = (),
     ) -> "ChoiceData":
         """Read a frame with one row for each case.
 
@@ -158,13 +197,13 @@ class ChoiceData:
         alternatives
             The labels, or a dict from each label to its code in the choice column.
         varying
-            Attributes of the alternatives: ``{"time": {"car": "CAR_TT", ...}}``, zero for an
-            alternative that is left out; or ``["time"]``, for columns like ``time.car``.
+            Attributes of the alternatives: ``{"time": {"car": "CAR_TT", ...}}``, which adds
+            nothing for an alternative that is left out; or ``["time"]``, for columns like ``time.car``.
         choice
             The column with the chosen alternative's label or code.
         case
             The column that labels the cases. The frame's index serves by default.
-        person, time, weight
+        person, time, weight, opt_out
             As in `from_long`.
         available
             A dict from label to a column of flags. Other alternatives are always available.
@@ -173,16 +212,17 @@ class ChoiceData:
             infinite, unless the value belongs to an unavailable alternative.
         """
         needed = _incomplete.names_in(drop_missing)
-        frame = _frames.own_frame(frame, drop_empty=bool(needed))
+        frame = _frames.own_frame(frame, keep_types=bool(needed))
         labels, codes = _wide.read_alternatives(alternatives)
-        sources = _wide.read_varying(frame, varying, labels, codes)
+        excused = opt_out_positions(as_list(opt_out), labels)
+        sources = _wide.read_varying(frame, varying, labels, codes, excused)
         flags = _wide.by_position(
             frame, {} if available is None else available, labels, "available="
         )
         case_of_row = _wide.case_labels(frame, case)
         if needed:
             kept = _incomplete.kept(
-                _incomplete.lacking_in_wide(frame, needed, sources, flags), needed
+                _incomplete.lacking_in_wide(frame, needed, sources, flags, excused), needed
             )
             frame, case_of_row = frame.loc[kept], case_of_row.loc[kept]
         cases = find_cases(frame, case_of_row, person, time)
@@ -195,7 +235,9 @@ class ChoiceData:
             chosen = match_codes(_frames.get(frame, choice), codes, groups)[row_of_case]
         in_case, in_alternative = np.nonzero(offered)
         by_case = Groups("case", groups.labels, in_case)
-        cells = Cells(frame, labels, by_case, in_alternative, row_of_case[in_case], sources)
+        cells = Cells(
+            frame, labels, by_case, in_alternative, row_of_case[in_case], sources, opt_out=excused
+        )
         return cls._assemble(cases, cells, offered, chosen, None, weight, (choice, None))
 
     @classmethod
@@ -265,11 +307,14 @@ class ChoiceData:
     def with_columns(
         self, columns: Mapping[Any, Shaped[np.ndarray, "case alternative"]]
     ) -> "ChoiceData":
-        """A copy with these columns added or replaced. Each broadcasts to cases by alternatives."""
+        """A copy with these columns added or replaced. Each broadcasts to cases by alternatives.
+
+        An attribute that is blank in an opt-out stays blank there.
+        """
         changed = dict(self._cells.changed)
         for name, values in columns.items():
             cells = np.broadcast_to(values, self.available.shape)[self.available]
-            changed[name] = pd.Series(cells, name=name)
+            changed[name] = self._cells.with_blanks(pd.Series(cells, name=name))
         return replace(self, _cells=replace(self._cells, changed=changed))
 
     def with_outcomes(
@@ -278,6 +323,8 @@ class ChoiceData:
         rank: Int[np.ndarray, "case alternative"] | None = None,
     ) -> "ChoiceData":
         """A copy with other choices, as positions in `alternatives`, and perhaps other ranks."""
+        if self.counts is not None:
+            raise DataError("These data count their choices. Build them anew with other counts.")
         check_available(self.available, choice, self.cases, self.alternatives)
         chosen = choice[:, None] == np.arange(len(self.alternatives))
         choice_column, rank_column = self._outcome_columns
@@ -313,16 +360,19 @@ class ChoiceData:
         cells = np.asarray(self._cells.get(name))
         values = np.full(self.available.shape, cells[0], dtype=cells.dtype)
         values[self.available] = cells
-        return values, self.available
+        has_value = self.available.copy()
+        has_value[self.available] = ~self._cells.blank(name)
+        return values, has_value
 
     def levels(self, name: Hashable) -> list[Any]:
         """A column's distinct values, in the order of a formula's dummies."""
-        return _columns.labels(self._cells.get(name), self._cells.cases)[1].tolist()
+        return _columns.labels(*self._cells.filled(name))[1].tolist()
 
     def column(self, name: Hashable) -> Float[np.ndarray, "case alternative"]:
-        """A numeric column, zero where the alternative is unavailable."""
-        values = np.zeros(self.available.shape)
-        values[self.available] = _columns.numbers(self._cells.get(name), self._cells.cases)
+        """A numeric column, zero where the alternative is unavailable or the attribute blank."""
+        cells, values = np.zeros(len(self._cells.row)), np.zeros(self.available.shape)
+        cells[~self._cells.blank(name)] = _columns.numbers(*self._cells.filled(name))
+        values[self.available] = cells
         return values
 
     def cluster_codes(self, column: Any) -> Int[np.ndarray, " unit"]:
@@ -337,11 +387,22 @@ class ChoiceData:
         parts.append(f"{len(self.alternatives):,} alternatives [{listing(self.alternatives, 8)}]")
         if self.rank is not None:
             parts.append("ranked")
-        if self.choice is None:
+        people = 1 if self.counts is None else self.counts.sum(axis=1)
+        if self.counts is not None:
+            parts.append(f"{self.counts.sum():,} choices counted")
+        elif self.choice is None:
             parts.append("no choices")
-        if (self.weights != 1).any():
+        if (self.weights != people).any():
             parts.append("weighted")
         return f"ChoiceData({', '.join(parts)})"
+
+
+def _require_alone(**columns: Hashable | None) -> None:
+    if given := [name for name, column in columns.items() if column is not None]:
+        raise DataError(
+            f"count= says how many independent people chose each alternative, so it cannot go "
+            f"with {given[0]}=. Leave that out."
+        )
 
 
 def _cells_by_unit(

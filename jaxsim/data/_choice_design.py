@@ -1,16 +1,18 @@
 """A three-part choice formula as a design array."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsim.errors import DataError, ModelError, did_you_mean
 
+from ._cell_terms import CellTerms
 from ._choice_data import ChoiceData
-from ._formulas import Terms, split
+from ._formulas import split
 from ._memory import require_memory
 from ._messages import Groups, listing, show
 
@@ -37,6 +39,8 @@ class ChoiceDesign:
         The constants, then each part's columns.
     alternative_specific
         Whether any column is tied to an alternative.
+    blank_levels
+        By column, the categories that only an opt-out has, and that count as blank.
     """
 
     names: tuple[str, ...]
@@ -44,6 +48,8 @@ class ChoiceDesign:
     base: Hashable
     base_index: int
     alternative_specific: bool
+    blank_levels: Mapping[str, list[Hashable]] = MappingProxyType({})
+    _kept: Bool[np.ndarray, " column"] | None = None
 
     def __init__(
         self, formula: str, data: ChoiceData, *, constants: bool = False, base: Hashable = None
@@ -62,8 +68,10 @@ class ChoiceDesign:
         self._constants = bool(constants)
         cells = data._cells
         self._generic, self._of_case, self._specific = (
-            Terms(part, cells, cells.cases, intercept=False) for part in parts
+            CellTerms(part, cells, of_case=k == 1, has_constants=self._constants)
+            for k, part in enumerate(parts)
         )
+        self.blank_levels = self._generic.blank_levels | self._specific.blank_levels
 
         others = [label for label in labels if label != self.base]
         self.names = (
@@ -72,6 +80,8 @@ class ChoiceDesign:
             *(f"{name}[{label}]" for name in self._of_case.names for label in others),
             *(f"{name}[{label}]" for name in self._specific.names for label in labels),
         )
+        if cells.may_be_blank:
+            self._leave_out_blanks(data)
         self.alternative_specific = len(self.names) > len(self._generic.names)
         repeated = [name for name, count in Counter(self.names).items() if count > 1]
         if repeated:
@@ -84,6 +94,26 @@ class ChoiceDesign:
             for name, values in zip(terms.names, terms.columns(cells, cells.cases), strict=True):
                 if terms is self._of_case:
                     _require_constant(name, values, cells.cases)
+
+    def _leave_out_blanks(self, data: ChoiceData) -> None:
+        """An alternative has no coefficient of its own on an attribute that it never has."""
+        cells, kept = data._cells, []
+        for blank in self._specific.blanks(cells):
+            n_blank, n_cells = (
+                np.bincount(cells.alternative, rows, len(self.alternatives))
+                for rows in (blank, None)
+            )
+            kept += ((n_blank < n_cells) | (n_cells == 0)).tolist()
+        if not all(kept):
+            self._kept = np.array([True] * (len(self.names) - len(kept)) + kept)
+            self.names = tuple(
+                name for name, own in zip(self.names, self._kept, strict=True) if own
+            )
+
+    @property
+    def has_constants(self) -> bool:
+        """Whether `names` begins with them."""
+        return self._constants
 
     @property
     def variables(self) -> dict[str, bool]:
@@ -104,7 +134,8 @@ class ChoiceDesign:
         n_cases, n_alternatives = data.available.shape
         cure = "Use fewer terms, categories or alternatives, or a sample of the units."
         require_memory((n_cases, n_alternatives, len(self.names)), "The regressors", cure)
-        matrix = np.zeros((n_cases * n_alternatives, len(self.names)))
+        n_columns = len(self.names if self._kept is None else self._kept)
+        matrix = np.zeros((n_cases * n_alternatives, n_columns))
         rows = np.flatnonzero(data.available)
         n_known = len(self.alternatives)
         start = (n_known - 1) * self._constants
@@ -128,6 +159,7 @@ class ChoiceDesign:
             for values in self._specific.columns(cells, cells.cases):
                 matrix[rows, start + position] = values
                 start += n_known
+        matrix = matrix if self._kept is None else matrix[:, self._kept]
         return matrix.reshape(n_cases, n_alternatives, len(self.names))
 
     def _positions(self, data: ChoiceData) -> Int[np.ndarray, " alternative"]:

@@ -50,23 +50,60 @@ def is_filler(values: pd.Series) -> Bool[np.ndarray, " row"]:
 
 def require_present(values: pd.Series, missing: Bool[np.ndarray, " row"], groups: Groups) -> None:
     """Refuse a column with missing values."""
-    if missing.any():
+    if not missing.any():
+        return
+    text = values.notna().any() and not is_numeric(values) and values.dtype.kind not in "mM"
+    blanked = (
+        " If a level is called None, NA or null, pandas has blanked it: read the file with "
+        "keep_default_na=False, na_values=['']."
+    ) * bool(text and values.isna().any())
+    raise DataError(
+        f"Column {show(values.name)} has missing values in {groups.where(missing)}.{blanked} "
+        f"Fill them in{_or_dropping(values, missing, groups)}."
+    )
+
+
+def _or_dropping(values: pd.Series, bad: Bool[np.ndarray, " row"], groups: Groups) -> str:
+    """The cure of dropping them, unless that would leave nothing."""
+    drops_cases = groups.noun in ("case", "person")
+    if bad.all() or (
+        groups.noun == "case" and len(np.unique(groups.of_row[bad])) == len(groups.labels)
+    ):
+        return ", for example with fillna(0) if a blank means zero or no"
+    if drops_cases or groups.noun == "unit":
+        what = "these cases" if drops_cases else "those rows"
+        return f", or drop {what} by building the data with drop_missing=[{show(values.name)}]"
+    return ", or drop those rows"
+
+
+def without_gaps(values: pd.Series) -> pd.Series:
+    """A column that has lost its blanks, in the type that it would have had without them."""
+    values = values.infer_objects()
+    if values.dtype == np.float64 and ((values % 1 == 0) & (values.abs() < 2**53)).all():
+        return values.astype(np.int64)
+    return values
+
+
+def refuse_partly_labelled(values: pd.Series) -> None:
+    """Refuse the mixture of codes and labels that pandas makes of some Stata and SPSS columns."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.categories.dtype != object:
+        return
+    levels = values.dropna().unique().tolist()
+    words = [level for level in levels if isinstance(level, str)]
+    codes = [level for level in levels if isinstance(level, int | float | np.number)]
+    if words and codes:
         raise DataError(
-            f"Column {show(values.name)} has missing values in {groups.where(missing)}. "
-            f"Fill them in, or {_dropping(values, groups)}."
+            f"Column {show(values.name)} is partly labelled: it holds numbers such as "
+            f"{listing(codes, 3)} beside the labels {listing(words, 3)}. For the numbers, read the "
+            "Stata or SPSS file with convert_categoricals=False, and blank any code for no answer. "
+            "For categories, convert the column with .astype(str) and write it inside C()."
         )
-
-
-def _dropping(values: pd.Series, groups: Groups) -> str:
-    if groups.noun in ("case", "unit"):
-        what = "these cases" if groups.noun == "case" else "those rows"
-        return f"drop {what} by building the data with drop_missing=[{show(values.name)}]"
-    return "drop those rows"
 
 
 def labels(values: pd.Series, groups: Groups) -> tuple[Int[np.ndarray, " row"], pd.Index]:
     """Each row's position among the sorted distinct labels, and those labels."""
     values = _unpacked(values)
+    refuse_partly_labelled(values)
     try:
         codes, distinct = pd.factorize(values, sort=True)
     except TypeError:
@@ -164,6 +201,7 @@ def as_native(values: pd.Series) -> np.ndarray:
 
 def refuse_numbers_as_text(values: pd.Series, groups: Groups | None, otherwise: str = "") -> None:
     """Refuse a text column in which at least half of the distinct entries look like numbers."""
+    refuse_partly_labelled(values)
     distinct = list(values.dropna().unique()[:10_000])
     if isinstance(values.dtype, pd.CategoricalDtype):
         if len(distinct) <= _MOST_NUMBERED_LEVELS or is_numeric(pd.Series(distinct)):
@@ -195,6 +233,7 @@ def not_numbers(values: pd.Series, groups: Groups) -> DataError:
 def numbers(values: pd.Series, groups: Groups, *, missing: float | None = None) -> np.ndarray:
     """A column as finite float64. Missing values are refused, unless they have a stand-in."""
     if isinstance(values.dtype, pd.CategoricalDtype):
+        refuse_partly_labelled(values)
         values = values.astype(object)
     if not is_numeric(values):
         raise not_numbers(values, groups)
@@ -204,7 +243,8 @@ def numbers(values: pd.Series, groups: Groups, *, missing: float | None = None) 
     if np.isinf(floats).any():
         raise DataError(
             f"Column {show(values.name)} is infinite in {groups.where(np.isinf(floats))}. "
-            f"Check for a division by zero. Correct the values, or {_dropping(values, groups)}."
+            "Check for a division by zero. Correct the values"
+            f"{_or_dropping(values, np.isinf(floats), groups)}."
         )
     if missing is None:
         require_present(values, np.isnan(floats), groups)
@@ -225,6 +265,7 @@ def flags(values: pd.Series, groups: Groups) -> Bool[np.ndarray, " row"]:
     meaning = truth(values)
     require_present(values, meaning == -1, groups)
     if (meaning == -2).any():
+        refuse_partly_labelled(values)
         raise DataError(
             f"Column {show(values.name)} must hold 0/1, True/False or yes/no, but holds "
             f"{listing(values[meaning == -2].unique())} in {groups.where(meaning == -2)}. "

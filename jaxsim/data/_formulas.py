@@ -7,13 +7,13 @@ import inspect
 import re
 import unicodedata
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
 
@@ -79,7 +79,8 @@ class Terms:
 
     With `intercept`, the formula decides whether there is an `Intercept` column. Without, there
     is none, and categories are coded as if there were: against a reference level. Only rows that
-    have a `timeline` can be lagged.
+    have a `timeline` can be lagged. `blank` gives the rows in which a column holds a stand-in, and
+    which the statistics of transforms therefore leave out.
     """
 
     names: tuple[str, ...]
@@ -105,6 +106,7 @@ class Terms:
         *,
         intercept: bool,
         timeline: Timeline | None = None,
+        blank: Callable[[str], Bool[np.ndarray, " row"]] | None = None,
     ):
         self._text = text
         self._spec: Any = None
@@ -129,7 +131,10 @@ class Terms:
             earlier = self._evaluate(formula, inputs.copy())
             self._spec = earlier.model_spec
             self._is_outdated = not self._gives(formula, evaluation, earlier)
-        if not self._is_outdated:
+        has_stand_in = np.any([blank(name) for name in self.variables], axis=0) if blank else False
+        if np.any(has_stand_in) and not np.all(has_stand_in):
+            self._learn_from(~np.asarray(has_stand_in), whole, formula, evaluation)
+        elif not self._is_outdated:
             self._learn(whole, formula, evaluation)
         self._skip = 0 if intercept else 1
         self.names = tuple(str(name) for name in self._spec.column_names[self._skip :])
@@ -167,6 +172,21 @@ class Terms:
         self.from_other_rows = frozenset(name for reader in readers for name in reader.columns)
         for caution in dict.fromkeys(cautions):
             warn(caution)
+
+    def _learn_from(
+        self, rows: Bool[np.ndarray, " row"], whole: str, formula: Any, every: Evaluation
+    ) -> None:
+        """Take the statistics from some rows, and the categories from all."""
+        inputs, groups = every.inputs[rows].reset_index(drop=True), every.groups.among(rows)
+        self._learn(
+            whole, formula, Evaluation(every.text, inputs, groups, None, every.first, is_first=True)
+        )
+        again = Evaluation(
+            every.text, every.inputs, every.groups, None, every.first, is_first=False
+        )
+        self._spec = self._evaluate(
+            self._spec.update(structure=None, encoder_state={}), again
+        ).model_spec
 
     def columns(
         self, table: Table, groups: Groups, timeline: Timeline | None = None

@@ -9,7 +9,8 @@ from jaxtyping import Bool
 
 from jaxsim.errors import DataError
 
-from ._messages import listing, show, some, title_hint, unknown_column
+from ._columns import without_gaps
+from ._messages import listing, show, title_hint, unknown_column
 
 _MOST_TITLE_ROWS = 20
 
@@ -44,20 +45,32 @@ def _foreign_column(column: Any) -> Any:
     return np.asarray(column)
 
 
-def own_frame(frame: Any, *, drop_empty: bool = False) -> pd.DataFrame:
-    """A private pandas copy of a table, in which named index levels are columns too."""
+def own_frame(frame: Any, *, keep_types: bool = False) -> pd.DataFrame:
+    """A private copy of a table without its empty rows. Named index levels are columns too."""
     table = _copied(as_pandas(frame))
     if len(table) == 0:
         raise DataError("The frame has no rows. Check whether a filter or a merge removed them.")
     require_columns(table)
     table = with_index_levels(table)
+    return without_empty_rows(table, keep_types=keep_types)
+
+
+def without_empty_rows(
+    table: pd.DataFrame, *, keep_types: bool = False, only_last: bool = False
+) -> pd.DataFrame:
+    """Such rows turn integers into floats, and that too is undone unless `keep_types`."""
     empty = _empty_rows(table)
-    if empty.any() and (empty.all() or not drop_empty):
+    if only_last:
+        empty = np.logical_and.accumulate(empty[::-1])[::-1]
+    if not empty.any():
+        return table
+    if empty.all():
         raise DataError(
-            f"Every column is empty in {some('row', table.index, empty)}. If they are blank lines "
-            "of the file, remove them with frame.dropna(how='all')." + title_hint(table.columns)
+            "Every row of the frame is empty. Check how it was read or merged."
+            + title_hint(table.columns)
         )
-    return table.loc[~empty] if empty.any() else table
+    table = table.loc[~empty]
+    return table if keep_types else table.apply(without_gaps)
 
 
 def _copied(frame: Any) -> pd.DataFrame:
@@ -108,7 +121,11 @@ def require_columns(table: pd.DataFrame) -> None:
 def _empty_rows(table: pd.DataFrame) -> Bool[np.ndarray, " row"]:
     empty = np.ones(len(table), dtype=bool)
     for _, values in table.items():
-        empty &= values.isna().to_numpy()
+        rows, cells = np.flatnonzero(empty), values[empty]
+        is_blank = cells.isna().to_numpy()
+        if values.dtype == object or isinstance(values.dtype, pd.StringDtype):
+            is_blank = is_blank | cells.isin(["", " "]).to_numpy()
+        empty[rows] = is_blank
         if not empty.any():
             break
     return empty

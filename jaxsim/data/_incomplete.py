@@ -40,15 +40,19 @@ def lacking_in_wide(
     names: Iterable[Hashable],
     varying: Mapping[Any, Mapping[int, Hashable]],
     available: Mapping[int, Hashable],
+    opt_out: tuple[int, ...],
 ) -> Rows:
-    """As `lacking`, but an alternative's own columns count only where it is available."""
+    """As `lacking`, but an alternative's own columns count only where it is available.
+
+    Those of an opt-out never do.
+    """
     found = np.zeros(len(frame), dtype=bool)
     owned = [pair for sources in varying.values() for pair in sources.items()]
     for name in names:
         own = varying[name].items() if name in varying else [p for p in owned if p[1] == name]
         for position, column in own or [(-1, name)]:
             counts = position not in available or may_count(frame, available[position])
-            found |= lacking(frame, [column]) & counts
+            found |= lacking(frame, [column]) & counts & (position not in opt_out)
     return found
 
 
@@ -62,6 +66,7 @@ def kept(dropped: Rows, names: list[Hashable]) -> Rows:
     if dropped.all():
         raise DataError(
             f"drop_missing= leaves nothing, because {listing(names)} lacks a value everywhere. "
-            "Check how these columns were read or merged."
+            "Check how these columns were read or merged. If an alternative has no such "
+            "attribute, list it in opt_out=."
         )
     return ~dropped

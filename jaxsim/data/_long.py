@@ -8,9 +8,16 @@ from jaxtyping import Bool, Int
 
 from jaxsim.errors import DataError
 
-from . import _columns, _units
+from . import _columns, _frames, _units
 from ._cases import check_ranks, match_codes
 from ._messages import Groups, listing, show, some
+
+
+def alternative_of_row(frame: pd.DataFrame, name: Hashable | None, cases: Groups) -> pd.Series:
+    """The column of alternatives, or else each row's number within its case."""
+    if name is not None:
+        return _frames.get(frame, name)
+    return pd.Series(cases.of_row).groupby(cases.of_row).cumcount().rename("alternative")
 
 
 def row_grid(
@@ -21,8 +28,8 @@ def row_grid(
     if shape[0] * shape[1] > max(10**8, 100 * len(alternative)):
         raise DataError(
             f"Column {show(alternatives.name)} has {shape[1]:,} different alternatives, but a case "
-            f"has only {len(alternative) / shape[0]:.1f} on average. Number the alternatives "
-            "within each case, with frame.groupby(case).cumcount()."
+            f"has only {len(alternative) / shape[0]:.1f} on average. Leave alternative= out, which "
+            "numbers each case's rows as frame.groupby(case).cumcount() does."
         )
     rows = np.arange(len(alternative))
     grid = np.full(shape, -1)
@@ -41,7 +48,12 @@ def row_grid(
 
 
 def read_choice(
-    values: pd.Series, cases: Groups, alternative: Int[np.ndarray, " row"], alternatives: pd.Index
+    values: pd.Series,
+    cases: Groups,
+    alternative: Int[np.ndarray, " row"],
+    alternatives: pd.Index,
+    *,
+    is_numbered: bool,
 ) -> Int[np.ndarray, " case"]:
     """Each case's chosen alternative, from a flag on its row or its label on every row."""
     codes, distinct = pd.factorize(values)
@@ -59,6 +71,13 @@ def read_choice(
         is_label = all_labels and not varies.any() and len(values) > n_cases
     else:
         is_label = all_labels or varies.mean() < 0.5
+    if not all_flags:
+        _refuse_counts(values, varies)
+    if is_label and is_numbered:
+        raise DataError(
+            f"Column {show(values.name)} seems to name the chosen alternative, and without "
+            "alternative= the rows have no names. Pass the column that labels them."
+        )
     if is_label:
         matched = match_codes(values, alternatives, cases)
         return _units.one_each(matched, cases, values.name, "chosen alternative")
@@ -66,6 +85,12 @@ def read_choice(
     chosen = _columns.flags(values, cases)
     counts = np.bincount(cases.of_row[chosen], minlength=n_cases)
     rule = f"Each case needs exactly one chosen alternative, but column {show(values.name)} marks"
+    if (counts == 0).any() and len(values) == n_cases:
+        raise DataError(
+            f"Each case has one row, and column {show(values.name)} says yes or no. A choice needs "
+            "a row for each alternative: add one for 'no', with the opposite flag, and list it in "
+            "opt_out=. Or fit the rows as they are, with PanelData and PanelProbit."
+        )
     if (counts == 0).any():
         raise DataError(
             f"{rule} none in {some('case', cases.labels, counts == 0)}. Check whether a filter "
@@ -74,11 +99,57 @@ def read_choice(
     if (counts > 1).any():
         raise DataError(
             f"{rule} several in {some('case', cases.labels, counts > 1)}. Correct them or drop "
-            "these cases whole, and check that case= names one occasion of choice."
+            "these cases whole, and check that case= names one occasion of choice. If several "
+            "people chose, pass the column as count=."
         )
     choice = np.zeros(n_cases, dtype=np.int64)
     choice[cases.of_row[chosen]] = alternative[chosen]
     return choice
+
+
+def _refuse_counts(values: pd.Series, varies: Bool[np.ndarray, " case"]) -> None:
+    """Refuse numbers that differ between the rows of most cases, and so are no labels."""
+    if _columns.is_numeric(values) and varies.mean() >= 0.5:
+        numbers = _columns.as_floats(values)
+        if numbers.min() >= 0 and ((numbers != 0) & (numbers != 1)).mean() > 0.02:
+            raise DataError(
+                f"Column {show(values.name)} must hold 0/1, True/False or yes/no, but holds "
+                f"{listing(np.unique(values))}. Recode it. If it says how many people chose each "
+                "alternative, pass it as count= in place of choice=, and if it ranks them, as rank=."
+            )
+
+
+def read_counts(
+    values: pd.Series,
+    cases: Groups,
+    alternative: Int[np.ndarray, " row"],
+    available: Bool[np.ndarray, "case alternative"],
+) -> Int[np.ndarray, "case alternative"]:
+    """How many people chose each alternative."""
+    given, name = np.zeros(available.shape), show(values.name)
+    given[cases.of_row, alternative] = _columns.numbers(values, cases)
+    counts = np.round(given)
+    faults = [
+        (given < 0, "is negative", "If that is a code for no answer, drop these cases whole."),
+        (
+            # A share times a size is whole only to within single precision.
+            np.abs(given - counts) > 1e-6 * np.maximum(counts, 1),
+            "is not a whole number",
+            "Standard errors need the number of people: multiply shares by it, and round.",
+        ),
+        (
+            (counts > 0) & ~available,
+            "counts an unavailable alternative",
+            "Correct its availability, or set its count to zero.",
+        ),
+    ]
+    for bad, fault, cure in faults:
+        if bad.any():
+            where = some("case", cases.labels, bad.any(axis=1))
+            raise DataError(f"Column {name} {fault} in {where}. {cure}")
+    if not counts.any():
+        raise DataError(f"Column {name} is zero in every row. For prediction, leave count= out.")
+    return counts.astype(np.int64)
 
 
 def read_rank(

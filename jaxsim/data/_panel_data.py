@@ -92,7 +92,7 @@ class PanelData:
         drop_missing: Iterable[Hashable] = (),
     ):
         needed = _incomplete.names_in(drop_missing)
-        whole = _frames.own_frame(frame, drop_empty=bool(needed))
+        whole = _frames.own_frame(frame, keep_types=bool(needed))
         kept = _incomplete.kept(_incomplete.lacking(whole, needed), needed)
         frame = whole.loc[kept] if needed else whole
         unit_of_row, self.units = _columns.labels(_frames.get(frame, unit), Groups.rows(frame))

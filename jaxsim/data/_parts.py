@@ -36,6 +36,9 @@ def parts_of(data: ChoiceData | PanelData) -> dict[str, Any]:
         "replaced": cells.changed,
         "choice_column": choice_column,
         "rank_column": rank_column,
+        "opt_out": cells.opt_out,
+        "counts": data.counts,
+        "frequencies": data._frequencies,
     }
 
 
@@ -52,6 +55,7 @@ def choice_data_from(parts: Mapping[str, Any]) -> ChoiceData:
         parts["rows"],
         parts["varying"],
         parts["replaced"],
+        parts.get("opt_out", ()),
     )
     return ChoiceData(
         **fields,
@@ -59,6 +63,8 @@ def choice_data_from(parts: Mapping[str, Any]) -> ChoiceData:
         _cells=cells,
         _slots=_units.occupied(parts["unit_of_case"]),
         _outcome_columns=(parts["choice_column"], parts["rank_column"]),
+        counts=None if parts.get("counts") is None else frozen(parts["counts"]),
+        _frequencies=parts.get("frequencies"),
     )
 
 

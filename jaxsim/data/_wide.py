@@ -76,7 +76,11 @@ def by_position(
 
 
 def read_varying(
-    frame: pd.DataFrame, varying: Any, alternatives: pd.Index, codes: pd.Index
+    frame: pd.DataFrame,
+    varying: Any,
+    alternatives: pd.Index,
+    codes: pd.Index,
+    opt_out: tuple[int, ...],
 ) -> dict[str, dict[int, Hashable]]:
     """For each attribute, the column that holds it for each alternative."""
     if isinstance(varying, Mapping):
@@ -89,11 +93,15 @@ def read_varying(
             raise DataError(f"varying= gives no column for {listing(empty)}. Name at least one.")
         return found
     stems = [varying] if isinstance(varying, str) else varying or ()
-    return {stem: _find_columns(frame, stem, alternatives, codes) for stem in stems}
+    return {stem: _find_columns(frame, stem, alternatives, codes, opt_out) for stem in stems}
 
 
 def _find_columns(
-    frame: pd.DataFrame, stem: str, alternatives: pd.Index, codes: pd.Index
+    frame: pd.DataFrame,
+    stem: str,
+    alternatives: pd.Index,
+    codes: pd.Index,
+    opt_out: tuple[int, ...],
 ) -> dict[int, Hashable]:
     spellings = [
         [pattern.format(stem, suffix) for suffix in suffixes]
@@ -101,17 +109,19 @@ def _find_columns(
         for pattern in ("{0}.{1}", "{0}_{1}", "{0}{1}", "{1}.{0}", "{1}_{0}")
     ]
     names = max(spellings, key=lambda names: sum(name in frame.columns for name in names))
-    absent = [name for name in names if name not in frame.columns]
+    absent = [
+        name for j, name in enumerate(names) if name not in frame.columns and j not in opt_out
+    ]
     if absent:
         for name in (name for names in spellings for name in names):
             _frames.refuse_title(frame, name)
         raise DataError(
             f"varying= lists {show(stem)}, but the data have no column {listing(absent)}. Name "
             f"the columns with varying={{{stem!r}: {{{show(alternatives[0])}: 'column', ...}}}}, "
-            "in which an alternative that is left out gets zero."
+            "in which an alternative that is left out gets zero. Or list it in opt_out=."
             f"{did_you_mean(absent[0], [c for c in frame.columns if c not in names])}"
         )
-    return dict(enumerate(names))
+    return {j: name for j, name in enumerate(names) if name in frame.columns}
 
 
 def read_available(

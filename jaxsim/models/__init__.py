@@ -47,8 +47,11 @@ from jaxsim.models._tracing import traced as traced
 from jaxsim.models._user import UserFunction as UserFunction
 from jaxsim.models._user import UserModel as UserModel
 from jaxsim.models._user import checked_dims as checked_dims
-from jaxsim.models._user import named_entries as named_entries
-from jaxsim.models._user import named_start as named_start
+from jaxsim.models._user_parameters import Labels as Labels
+from jaxsim.models._user_parameters import checked_labels as checked_labels
+from jaxsim.models._user_parameters import named_entries as named_entries
+from jaxsim.models._user_parameters import named_start as named_start
+from jaxsim.models._user_parameters import shapes_of as shapes_of
 
 __all__ = [
     "Disequilibrium",

@@ -1,24 +1,31 @@
 """What the choice models share: their design, their labels and a logit to start from."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.data import ChoiceData, ChoiceDesign
+from jaxsim import draws
+from jaxsim.data import ChoiceData, ChoiceDesign, by_chooser, frequencies, with_counts
 from jaxsim.errors import DataError
-from jaxsim.estimators import Team
+from jaxsim.estimators import Team, compiled
 from jaxsim.models._model import Specification
+from jaxsim.models._problem import ModelFunction
 from jaxsim.models._separation import Comparisons
 from jaxsim.solvers import Quadratic, newton_steps
 
 _MOST_CASES_FOR_START = 20_000
+_DRAWS_FOR_PROBABILITIES = 4096
 
 
 class ChoiceSpecification(Specification):
+    """With counted choices, the arrays that hold outcomes have the units of ``by_chooser``."""
+
     design: ChoiceDesign
+    uses_ranks = False
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
@@ -30,7 +37,49 @@ class ChoiceSpecification(Specification):
         return self.design.variables
 
     def count(self, data: ChoiceData) -> int:
-        return data.n_cases
+        people = frequencies(data)
+        return data.n_cases if people is None else int(people.sum())
+
+    @property
+    def blank_levels(self) -> Mapping[str, Sequence[Hashable]]:
+        return self.design.blank_levels
+
+    def weights(self, data: ChoiceData) -> Float[np.ndarray, " unit"]:
+        return by_chooser(data).weights
+
+    def frequencies(self, data: ChoiceData) -> Int[np.ndarray, " unit"] | None:
+        return frequencies(data)
+
+    def unit_labels(self, data: ChoiceData) -> Any:
+        return by_chooser(data).units
+
+    def clusters(self, data: ChoiceData, cluster: Any) -> Int[np.ndarray, " unit"]:
+        codes = data.cluster_codes(cluster)
+        return codes if data.counts is None else codes[np.nonzero(data.counts)[0]]
+
+    def remarks(self, data: ChoiceData) -> list[str]:
+        if self.uses_ranks or data.rank is None:
+            return []
+        # The second of two alternatives follows from the first.
+        if not ((data.rank.max(axis=1) > 1) & (data.available.sum(axis=1) > 2)).any():
+            return []
+        return [
+            "This model uses only each case's first rank, and ignores the others. To use them all, "
+            "fit RankOrderedProbit. To fit the first alone, build the data with choice= in place "
+            "of rank=."
+        ]
+
+    def simulate(self, params: PyTree, data: ChoiceData, rng: np.random.Generator) -> ChoiceData:
+        if getattr(data, "counts", None) is None:
+            return super().simulate(params, data, rng)
+        assert data.counts is not None
+        arrays = self.arrays(data, outcomes=False)
+        predicted = np.asarray(_probabilities(self.function_for(data), params, arrays))
+        p = self.label_predictions(predicted, data).to_numpy()
+        # NumPy gives the last alternative what rounding leaves, so the likeliest goes there.
+        order = p.argsort(axis=1)
+        drawn = rng.multinomial(data.counts.sum(axis=1), np.take_along_axis(p, order, axis=1))
+        return with_counts(data, np.take_along_axis(drawn, order.argsort(axis=1), axis=1))
 
     def label_predictions(self, values: np.ndarray, data: ChoiceData) -> pd.DataFrame:
         return pd.DataFrame(data.unpad(values), index=data.cases, columns=data.alternatives)
@@ -62,12 +111,39 @@ class ChoiceSpecification(Specification):
             if size == 0 and name in names
         ]
         if not level:
-            return None
+            return self._repeated_constant(names, x, available)
         return (
             f"{', '.join(level)} does not vary across the alternatives of any case, so it cannot "
             "affect a choice. Drop it, or, if it describes the case, put it in the formula's "
             "second part, as in 'cost | income'."
         )
+
+    def _repeated_constant(
+        self, names: Sequence[str], x: np.ndarray, available: np.ndarray
+    ) -> str | None:
+        """The cause, where one alternative is alone in having the same attributes in every case."""
+        n_constants = len(self.design.alternatives) - 1
+        columns = [k for k, name in enumerate(self.design.names) if name in names]
+        own = [k for k in columns if k >= n_constants]
+        if not (self.design.has_constants and own and len(own) < len(columns)):
+            return None
+        rows = (x[:, :, j][available[:, :, j]][:, own] for j in range(x.shape[2]))
+        same = [j for j, values in enumerate(rows) if len(values) and (values == values[0]).all()]
+        if len(same) != 1:
+            return None
+        label = self.design.alternatives.tolist()[same[0]]
+        return (
+            f"These terms are the same in every row of {label!r}, so together they repeat its "
+            f"constant. If it is an opt-out, with a category of its own, build the data with "
+            f"opt_out=[{label!r}]. Otherwise drop or fix one of these parameters."
+        )
+
+
+@compiled
+def _probabilities(function: ModelFunction, params: PyTree, arrays: PyTree) -> Array:
+    n_draws = _DRAWS_FOR_PROBABILITIES if function.n_dims else 1
+    shared = draws.uniforms(jax.random.key(0), 1, n_draws, function.n_dims)[0]
+    return jax.lax.map(lambda unit: function.predict(params, unit, shared), arrays)
 
 
 def require_choices(data: ChoiceData) -> np.ndarray:

@@ -23,6 +23,8 @@ class Distribution(NamedTuple):
     """``base`` of the normal distribution function, where that is not the identity."""
     sign: int = 0
     """That of every coefficient, where they cannot have both."""
+    scale: str = ""
+    """What the parameters describe, where that is not the coefficient itself."""
 
     @property
     def is_bounded(self) -> bool:
@@ -55,12 +57,16 @@ def _censored_moments(location: float, scale: float) -> tuple[float, float]:
 
 DISTRIBUTIONS = {
     "normal": Distribution(normal.quantile, None, lambda m, s: (m, s)),
-    "lognormal": Distribution(normal.quantile, jnp.exp, _lognormal_moments, sign=1),
+    "lognormal": Distribution(normal.quantile, jnp.exp, _lognormal_moments, sign=1, scale="log"),
     "negative_lognormal": Distribution(
-        normal.quantile, lambda y: -jnp.exp(y), lambda m, s: _lognormal_moments(m, s, -1), sign=-1
+        normal.quantile,
+        lambda y: -jnp.exp(y),
+        lambda m, s: _lognormal_moments(m, s, -1),
+        sign=-1,
+        scale="log",
     ),
     "censored_normal": Distribution(
-        normal.quantile, lambda y: jnp.where(y > 0, y, 0), _censored_moments, sign=1
+        normal.quantile, lambda y: jnp.where(y > 0, y, 0), _censored_moments, sign=1, scale="latent"
     ),
     "triangular": Distribution(
         _triangular, None, lambda m, s: (m, s / math.sqrt(6)), _triangular_of_normal

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
 
-from jaxsim.data import ChoiceData, ChoiceDesign
+from jaxsim.data import ChoiceData, ChoiceDesign, by_chooser
 from jaxsim.errors import DataError, ModelError, require_count
 from jaxsim.models._choice import ChoiceSpecification, require_choices
 from jaxsim.models._class_em import ClassSample, Vector, membership_index, softmax
@@ -106,20 +106,22 @@ class _ClassSpecification(ChoiceSpecification):
 
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, self.title)
+        data = by_chooser(data) if outcomes else data
         arrays = {"x": data.pad(self.design.matrix(data)), "available": data.pad(data.available)}
         if outcomes:
             arrays["choice"] = data.pad(require_choices(data).astype(np.int32))
         return arrays | {"z": self._of_units(data)}
 
     def start(self, data: ChoiceData, arrays: PyTree) -> PyTree:
-        n_units = self.team.total(np.count_nonzero(data.weights))
+        weights = self.weights(data)
+        n_units = self.team.total(np.count_nonzero(weights))
         if len(self.classes) > n_units:
             raise ModelError(
                 f"Too many classes: {len(self.classes):,} cannot be filled by {n_units:,} units. "
                 "Lower n_classes."
             )
         far = np.full(len(self.function.parameters), np.inf)
-        sample = ClassSample(arrays, data.weights, len(self.classes), self.team)
+        sample = ClassSample(arrays, weights, len(self.classes), self.team)
         x = sample.em(sample.scattered(np.random.default_rng(0)), -far, far)
         mean, membership = sample.split(in_order(sample, x, -far, far))
         return {"mean": mean, "membership": membership}

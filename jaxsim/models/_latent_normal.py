@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.estimators import compiled
 from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
 from jaxsim.models._model import Specification
 from jaxsim.models._tracing import traced
 from jaxsim.models._user import UserFunction, UserModel, UserSpecification, require_functions
+from jaxsim.models._user_parameters import Labels, checked_labels
 from jaxsim.models._user_simulator import UserSimulator
 
 Part = Callable[[PyTree, PyTree], Any]
@@ -31,9 +34,11 @@ class LatentNormal(UserModel):
         Functions of ``(params, unit)``, written with ``jax.numpy``. They give the vector's mean
         ``(n,)``, its covariance ``(n, n)``, and the pair ``(lower, upper)``. Equal limits mark a
         value that is seen, and two infinite ones a coordinate that is missing.
-    simulate, shape
+    simulate, shape, labels
         As in :class:`Likelihood`.
     """
+
+    _has_ordered_rows = False
 
     def __init__(
         self,
@@ -43,9 +48,11 @@ class LatentNormal(UserModel):
         *,
         simulate: Callable[..., Any] | None = None,
         shape: int | Sequence[int] | None = None,
+        labels: Labels | None = None,
     ) -> None:
         require_functions("params, unit", mean=mean, cov=cov, limits=limits)
         self.simulator = UserSimulator.optional(simulate, shape)
+        self.labels = checked_labels(labels)
         self.mean, self.cov, self.limits = mean, cov, limits
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
@@ -75,11 +82,50 @@ class _StatedLikelihood(UserFunction, LatentLikelihood):
         return self.functions[0](dict(params), unit)
 
 
+_FAULTS = (
+    "mean, cov or limits gives NaN. Look for a missing value in the data, or for a logarithm, root "
+    "or division that fails at these values.",
+    "cov is not positive definite. Start with positive variances and small correlations, and give "
+    "bounds that keep them so.",
+    "a lower limit is above its upper one. Return (lower, upper), and start any cut points in "
+    "increasing order.",
+    "an infinite limit is multiplied or divided by a parameter, and so has no derivative. Scale "
+    "the finite limits alone: jnp.where(jnp.isinf(limit), limit, jnp.where(jnp.isinf(limit), 0, "
+    "limit) / scale). Or leave the limits as they are, and put the scale in cov.",
+)
+
+
+@compiled
+def _faults(function: _StatedLikelihood, params: PyTree, arrays: PyTree) -> tuple[Array, ...]:
+    """For each of ``_FAULTS``, the units that have it."""
+
+    def one(unit: PyTree) -> tuple[Array, ...]:
+        latent = function.latent(params, unit)
+
+        def finite_limits(params: PyTree) -> Array:
+            limits = jnp.stack(function.latent(params, unit)[2:])
+            return jnp.where(jnp.isinf(limits), 0, limits).sum()
+
+        slopes = ravel_pytree(jax.grad(finite_limits)(params))[0]
+        return (
+            jnp.isnan(ravel_pytree(latent._replace(cov=latent.used_cov))[0]).any(),
+            ~(jnp.diagonal(jnp.linalg.cholesky(latent.used_cov)) > 0).all(),
+            (latent.lower > latent.upper).any(),
+            jnp.isnan(slopes).any() & jnp.isinf(jnp.stack(latent[2:])).any(),
+        )
+
+    return jax.lax.map(one, arrays)
+
+
 class _LatentSpecification(UserSpecification):
     title = "Latent normal model"
+    _how_to_mask = (
+        "Give those rows two infinite limits: jnp.where(unit['observed'], lower, -jnp.inf), and "
+        "likewise jnp.inf for upper."
+    )
 
     def __init__(self, model: LatentNormal, data: Any, start: Any) -> None:
-        super().__init__(start, model.simulator)
+        super().__init__(start, model.simulator, model.labels)
         functions = model.mean, model.cov, model.limits
         arguments = self._start, self.first_unit(data)
         with self.lookups(data):
@@ -90,6 +136,15 @@ class _LatentSpecification(UserSpecification):
         self.log_likelihood = _StatedLikelihood(
             layout, functions, shapes=self.shapes, digest=digest
         )
+
+    def why_not_finite(self, params: PyTree, data: Any) -> str | None:
+        faults = _faults(self.log_likelihood, params, self.arrays(data))
+        labels, counts = pd.Index(self.unit_labels(data)), self.weights(data) > 0
+        for is_bad, text in zip(map(np.asarray, faults), _FAULTS, strict=True):
+            if (bad := is_bad & counts).any():
+                units = ", ".join(map(str, labels[bad][:8])) + ", ..." * int(bad.sum() > 8)
+                return f"The fit could not begin: at the start, for unit {units}, {text}"
+        return None
 
     def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame:
         return pd.DataFrame(values, index=pd.Index(self.unit_labels(data)))

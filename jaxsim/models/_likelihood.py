@@ -19,6 +19,7 @@ from jaxsim.models._user import (
     checked_dims,
     require_functions,
 )
+from jaxsim.models._user_parameters import Labels, checked_labels
 from jaxsim.models._user_simulator import UserSimulator
 
 
@@ -35,7 +36,12 @@ class Likelihood(UserModel):
         How many uniforms make one draw. Zero states an exact likelihood.
     simulate, shape
         As in :class:`Simulation`. They are needed only to simulate from the fitted model.
+    labels
+        Names for the entries of arrays in ``start``: ``{"beta": ["educ", "age"]}`` reports
+        ``beta[educ]``. A matrix takes a list for each axis.
     """
+
+    _has_ordered_rows = False
 
     def __init__(
         self,
@@ -44,10 +50,12 @@ class Likelihood(UserModel):
         n_dims: int,
         simulate: Callable[..., Any] | None = None,
         shape: int | Sequence[int] | None = None,
+        labels: Labels | None = None,
     ) -> None:
         require_functions("params, unit, uniforms", log_likelihood=log_likelihood)
         self.log_likelihood, self.n_dims = log_likelihood, checked_dims(n_dims)
         self.simulator = UserSimulator.optional(simulate, shape)
+        self.labels = checked_labels(labels)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
         return _LikelihoodSpecification(self, start)
@@ -55,7 +63,7 @@ class Likelihood(UserModel):
 
 class _LikelihoodSpecification(UserSpecification):
     def __init__(self, model: Likelihood, start: Any) -> None:
-        super().__init__(start, model.simulator)
+        super().__init__(start, model.simulator, model.labels)
         self._plain = _UserLikelihood(model.log_likelihood, model.n_dims, shapes=self.shapes)
         self.log_likelihood = self._plain
 

@@ -7,14 +7,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
 
-from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign
+from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign, by_chooser
 from jaxsim.errors import ModelError, did_you_mean
 from jaxsim.models._choice import ChoiceSpecification, require_choices, rough_logit
 from jaxsim.models._distributions import DISTRIBUTIONS
 from jaxsim.models._identification import unidentified_spreads
 from jaxsim.models._logit_likelihood import LogitLikelihood
 from jaxsim.models._mixing import build_mixing, mixing_start, position
-from jaxsim.models._mixing_options import checked_correlated, checked_random, listed
+from jaxsim.models._mixing_options import (
+    by_coefficient,
+    checked_correlated,
+    checked_random,
+    coefficients,
+    correlated_coefficients,
+    listed,
+)
 from jaxsim.models._model import Model, Specification, require, require_distinct
 from jaxsim.models._separation import Comparisons
 from jaxsim.models._shifted import ShiftedLikelihood, Shifts
@@ -34,7 +41,8 @@ class MixedLogit(Model):
         but the base, and one for every alternative.
     random
         Maps a coefficient's name to ``"normal"``, ``"lognormal"``, ``"negative_lognormal"``,
-        ``"censored_normal"``, ``"triangular"`` or ``"uniform"``.
+        ``"censored_normal"``, ``"triangular"`` or ``"uniform"``. Here and in the next options, a
+        factor's name stands for all its dummies, and ``"const"`` for all the constants.
     error_components
         Terms with a normal coefficient of mean zero. Each is a column's name, or a named group of
         alternatives such as ``{"transit": ["bus", "train"]}``.
@@ -146,14 +154,15 @@ class _LogitSpecification(ChoiceSpecification):
                     + "".join(did_you_mean(label, data.alternatives) for label in unknown[:1])
                 )
         names, self.price = self.design.names, None
+        random, shifts = (by_coefficient(given, names) for given in (model.random, model.shifts))
+        correlated = correlated_coefficients(model.correlated, names)
+        factors = {factor: coefficients(own, names) for factor, own in model.factors.items()}
         if model.wtp is not None:
-            joint = [] if isinstance(model.correlated, bool) else model.correlated
-            loaded = [name for group in model.factors.values() for name in group]
-            names = wtp_names(names, model.wtp, model.random, [*joint, *loaded, *model.shifts])
+            joint = [] if isinstance(correlated, bool) else correlated
+            loaded = [name for group in factors.values() for name in group]
+            names = wtp_names(names, model.wtp, random, [*joint, *loaded, *shifts])
             self.price = self.design.names.index(model.wtp)
-        self.mixing = build_mixing(
-            names, model.random, list(self.components), model.correlated, model.factors
-        )
+        self.mixing = build_mixing(names, random, list(self.components), correlated, factors)
         self.title = "Mixed logit" if self.mixing.columns else "Logit"
         if self.price is None:
             self.log_likelihood = LogitLikelihood(self.mixing)
@@ -163,13 +172,13 @@ class _LogitSpecification(ChoiceSpecification):
             self.log_likelihood = WtpLikelihood(self.mixing, self.price)
         self.shifts = {
             position(name, names, "shifts"): Characteristics(text, data, option=f"shifts[{name!r}]")
-            for name, text in model.shifts.items()
+            for name, text in shifts.items()
         }
         if self.shifts:
             moved = [(k, term) for k, terms in self.shifts.items() for term in terms.names]
             labels = tuple(f"{names[k]}:{term}" for k, term in moved)
-            shifts = Shifts(labels, tuple(k for k, _ in moved), self._characteristics(data))
-            self.log_likelihood = ShiftedLikelihood(self.log_likelihood, shifts)
+            own = Shifts(labels, tuple(k for k, _ in moved), self._characteristics(data))
+            self.log_likelihood = ShiftedLikelihood(self.log_likelihood, own)
             require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
         self._price_coefficient: float | None = None
 
@@ -179,6 +188,23 @@ class _LogitSpecification(ChoiceSpecification):
         for terms in self.shifts.values():
             found |= terms.variables
         return self.design.variables | found
+
+    @property
+    def scales(self) -> dict[str, tuple[str, ...]]:
+        mixing, function = self.mixing, self.log_likelihood
+        shifted = function.shifts.columns if isinstance(function, ShiftedLikelihood) else ()
+        spreads = (mixing.columns[row] for row, _ in mixing.entries)
+        kinds, scales = dict(zip(mixing.columns, mixing.kinds, strict=True)), {}
+        for parameter, k in zip(
+            function.parameters, [*range(mixing.n_means), *shifted, *spreads], strict=True
+        ):
+            marks = (
+                DISTRIBUTIONS[kinds.get(k, "normal")].scale,
+                "money" * (self.price not in (None, k)),
+            )
+            if any(marks) and parameter.coupled != (-1, 1):
+                scales[parameter.name] = tuple(filter(None, marks))
+        return scales
 
     def _characteristics(self, data: ChoiceData) -> Float[np.ndarray, "unit shift"]:
         return np.hstack([terms.matrix(data) for terms in self.shifts.values()])
@@ -192,6 +218,7 @@ class _LogitSpecification(ChoiceSpecification):
 
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, self.title)
+        data = by_chooser(data) if outcomes else data
         x = self.design.matrix(data)
         if self.components:
             x = np.concatenate([x, *(self._component(name, data) for name in self.components)], 2)
@@ -206,7 +233,7 @@ class _LogitSpecification(ChoiceSpecification):
         n_means = self.log_likelihood.n_means
         if not self.mixing.columns:
             return {"mean": np.zeros(n_means), "scale": np.zeros(0)}
-        mean, size = rough_logit(arrays, data.weights, self.mixing.n_means, self.team)
+        mean, size = rough_logit(arrays, self.weights(data), self.mixing.n_means, self.team)
         if self.price is not None:
             self._price_coefficient = float(mean[self.price])
             mean, size = in_money(mean, size, self.price)

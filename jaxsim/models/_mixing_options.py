@@ -1,6 +1,7 @@
 """The options that describe random coefficients, in a logit or a probit."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,3 +30,26 @@ def checked_random(random: Mapping[str, str] | None) -> dict[str, str]:
                 f"{', '.join(DISTRIBUTIONS)}.{did_you_mean(kind, DISTRIBUTIONS)}"
             )
     return dict(random or {})
+
+
+def coefficients(given: Iterable[str], names: Sequence[str]) -> list[str]:
+    """The names, with a factor or ``const`` spelt out as its coefficients."""
+    return [name for one in given for name in _members(one, names)]
+
+
+def by_coefficient(given: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """The same for a dict. What it says of one coefficient overrides what it says of a factor."""
+    return {name: given.get(name, given[one]) for one in given for name in _members(one, names)}
+
+
+def correlated_coefficients(given: bool | list[str], names: Sequence[str]) -> bool | list[str]:
+    return given if isinstance(given, bool) else coefficients(given, names)
+
+
+def _members(term: str, names: Sequence[str]) -> list[str]:
+    """A name that stands for nothing stays, and is refused where it is looked up."""
+    if term in names or not isinstance(term, str):
+        return [term]
+    parts = [re.escape(part) for part in term.split(":")]
+    spellings = [rf"({part}|C\(`?{part}`?(,.*)?\))(\[((?!\]:).)*\])?" for part in parts]
+    return [name for name in names if re.fullmatch(":".join(spellings), name)] or [term]

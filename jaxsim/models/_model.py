@@ -3,7 +3,7 @@
 import abc
 import collections
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -48,6 +48,10 @@ class Specification(abc.ABC):
     def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
         return data.weights
 
+    def frequencies(self, data: Any) -> Int[np.ndarray, " unit"] | None:
+        """How many independent units each stands for, unless all are one. Weights include it."""
+        return None
+
     def unit_labels(self, data: Any) -> Sequence[Any]:
         return data.units
 
@@ -57,6 +61,16 @@ class Specification(abc.ABC):
     @property
     def variables(self) -> dict[str, bool]:
         """The columns that move the predictions, and whether each is read only as labels."""
+        return {}
+
+    @property
+    def blank_levels(self) -> Mapping[str, Sequence[Hashable]]:
+        """By column, the categories that stand for no value."""
+        return {}
+
+    @property
+    def scales(self) -> dict[str, tuple[str, ...]]:
+        """By name, how a parameter differs from a plain coefficient: "log", "latent" or "money"."""
         return {}
 
     def table(self, data: Any) -> Any:
@@ -156,16 +170,22 @@ class Model(abc.ABC):
         if "__init__" in vars(cls):
             spell_checked(cls)
 
+    def tidied(self, data: Any) -> Any:
+        """The data that are fitted, where the model takes a frame that nothing has read yet."""
+        return data
+
     @abc.abstractmethod
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
         """``start`` is for models that learn their parameters' names from it."""
 
     def bind(self, data: Any) -> Problem:
         """Give the arrays and functions that go into an estimator, in JAX's current precision."""
-        return bound(self.specify(data), data)
+        return bound(self, data, None)
 
 
-def bound(spec: Specification, data: Any) -> Problem:
+def bound(model: Model, data: Any, start: Mapping[str, Any] | None) -> Problem:
+    data = model.tidied(data)
+    spec = model.specify(data) if start is None else model.specify(data, start)
     problem = spec.problem(data)
     check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
     for remark in spec.remarks(data):

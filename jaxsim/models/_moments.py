@@ -21,6 +21,7 @@ from jaxsim.models._user import (
     checked_dims,
     require_functions,
 )
+from jaxsim.models._user_parameters import Labels, checked_labels
 from jaxsim.models._user_simulator import UserSimulator
 
 
@@ -93,6 +94,8 @@ class Moments(UserModel):
         then shows both sides.
     simulate, shape
         As in :class:`Simulation`. They are needed only to simulate from the fitted model.
+    labels
+        As in :class:`Likelihood`.
     """
 
     _traced = "moments"
@@ -105,19 +108,21 @@ class Moments(UserModel):
         observed: Callable[[PyTree], Any] | None = None,
         simulate: Callable[..., Any] | None = None,
         shape: int | Sequence[int] | None = None,
+        labels: Labels | None = None,
     ) -> None:
         require_functions("params, unit, uniforms", moments=moments)
         if observed is not None:
             require_functions("unit", observed=observed)
         self.moments, self.n_dims, self.observed = moments, checked_dims(n_dims), observed
         self.simulator = UserSimulator.optional(simulate, shape)
+        self.labels = checked_labels(labels)
 
     def _function(self, spec: UserSpecification) -> "UserMoments":
         width = own_bandwidth(self.moments)
         return UserMoments(self.moments, self.observed, self.n_dims, width, shapes=spec.shapes)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
-        spec = UserSpecification(start, self.simulator)
+        spec = UserSpecification(start, self.simulator, self.labels)
         function, unit = self._function(spec), spec.first_unit(data)
         params = spec.start(data, None)
 

@@ -8,14 +8,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxsim.data import ChoiceData, ChoiceDesign
+from jaxsim.data import ChoiceData, ChoiceDesign, by_chooser
 from jaxsim.errors import DataError, ModelError, did_you_mean, require_count
 from jaxsim.models._canonical import Layout
 from jaxsim.models._choice import ChoiceSpecification, require_choices, rough_logit
 from jaxsim.models._choice_errors import ChoiceErrors, checked_parts
 from jaxsim.models._identification import require_identified
 from jaxsim.models._mixing import build_mixing, mixing_start
-from jaxsim.models._mixing_options import checked_correlated, checked_random
+from jaxsim.models._mixing_options import (
+    by_coefficient,
+    checked_correlated,
+    checked_random,
+    correlated_coefficients,
+)
 from jaxsim.models._model import Model, Specification, require, require_distinct
 from jaxsim.models._probit_likelihood import ProbitLikelihood, comparisons
 from jaxsim.models._separation import Comparisons
@@ -107,7 +112,8 @@ class _ProbitSpecification(ChoiceSpecification):
     def __init__(self, model: MultinomialProbit, data: ChoiceData, ranked: bool) -> None:
         self.design = ChoiceDesign(model.formula, data, constants=model.constants, base=model.base)
         self.title = f"{'Rank-ordered' if ranked else 'Multinomial'} probit, {model.errors} errors"
-        self.ranked, self.alternatives, self._time_step = ranked, data.alternatives, data.time_step
+        self.uses_ranks, self.alternatives = ranked, data.alternatives
+        self._time_step = data.time_step
         labels = data.alternatives.tolist()
         others = [k for k in range(len(labels)) if k != self.design.base_index]
         if model.scale is not None:
@@ -123,7 +129,11 @@ class _ProbitSpecification(ChoiceSpecification):
         errors = ChoiceErrors(
             tuple(map(str, labels)), tuple(others), across, model.n_factors, has_effects, serial
         )
-        mixing = build_mixing(self.design.names, model.random, [], model.correlated, {})
+        names = self.design.names
+        random = by_coefficient(model.random, names)
+        mixing = build_mixing(
+            names, random, [], correlated_coefficients(model.correlated, names), {}
+        )
         self._is_linked = bool(has_effects or has_serial or model.random)
         layout = self._layout(data)
         self.log_likelihood = ProbitLikelihood(layout, mixing, errors)
@@ -155,6 +165,7 @@ class _ProbitSpecification(ChoiceSpecification):
 
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, "A probit")
+        data = by_chooser(data) if outcomes else data
         places = self._places(data)
 
         def widened(values: np.ndarray) -> np.ndarray:
@@ -164,10 +175,10 @@ class _ProbitSpecification(ChoiceSpecification):
 
         arrays = {"x": widened(self.design.matrix(data)), "available": widened(data.available)}
         if outcomes:
-            if self.ranked and data.rank is None:
+            if self.uses_ranks and data.rank is None:
                 raise DataError("RankOrderedProbit needs rankings. Pass rank= to from_long.")
             first = require_choices(data)[:, None] == np.arange(len(places))
-            rank = data.rank if self.ranked and data.rank is not None else first.astype(int)
+            rank = data.rank if self.uses_ranks and data.rank is not None else first.astype(int)
             arrays |= comparisons(widened(rank), arrays["available"])
         padded = {name: data.pad(values) for name, values in arrays.items()}
         return padded | {"time": self._times(data)}
@@ -175,7 +186,7 @@ class _ProbitSpecification(ChoiceSpecification):
     def start(self, data: ChoiceData, arrays: PyTree) -> PyTree:
         mixing, errors = self.log_likelihood.mixing, self.log_likelihood.errors
         chosen = arrays | {"choice": arrays["better"][:, :, 0]}
-        mean, size = rough_logit(chosen, data.weights, mixing.n_means, self.team)
+        mean, size = rough_logit(chosen, self.weights(data), mixing.n_means, self.team)
         start = mixing_start(mixing, _LOGIT_TO_PROBIT * mean, size)
         return {"mean": start["mean"], "scale": np.append(start["scale"], errors.start())}
 
@@ -191,7 +202,7 @@ class _ProbitSpecification(ChoiceSpecification):
         if (
             across.any()
             and not varies.any()
-            and not self.ranked
+            and not self.uses_ranks
             and function.layout.size < len(self.alternatives)
         ):
             raise ModelError(
@@ -204,6 +215,12 @@ class _ProbitSpecification(ChoiceSpecification):
             "simpler errors, or fix some of these."
         )
         require_identified(function, start, arrays, free, has_units=False, cure=cure)
+
+    def remarks(self, data: ChoiceData) -> list[str]:
+        errors = self.log_likelihood.errors
+        is_ignored = errors.n_factors != 1 and errors.across != "factor"
+        ignored = f"n_factors={errors.n_factors} is ignored without errors='factor'. Pass that too."
+        return super().remarks(data) + [ignored] * is_ignored
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         better, worse = (

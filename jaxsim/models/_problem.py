@@ -2,6 +2,7 @@
 
 import abc
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxsim.errors import FitWarning
 from jaxsim.estimators import compiled
 
 
@@ -68,6 +70,10 @@ class ModelFunction(eqx.Module):
     def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         values = self.report(ravel_pytree(params)[0])
         return dict(zip((parameter.name for parameter in self.parameters), values, strict=True))
+
+    def whole_arrays(self, params: PyTree) -> dict[str, Array]:
+        """The arrays that the user named, whose entries :meth:`named` lists one by one."""
+        return {}
 
     def store(self, reported: Float[Array, " param"]) -> Float[Array, " param"]:
         """The inverse of :meth:`report`. Impossible values give NaN."""
@@ -228,6 +234,10 @@ class Problem(eqx.Module):
             function, data = function.inner, data.unit
         adapted = function.adapted()
         if adapted is None:
+            if function.n_dims:
+                warnings.warn(
+                    "This model cannot adapt its draws, so they stay plain.", FitWarning, 2
+                )
             return Problem(function, params, data, self.weights)
         data = Adapted(data, _proposals(adapted, params, data))
         return Problem(adapted, params, data, self.weights)

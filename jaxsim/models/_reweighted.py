@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.models._moments import Moments, UserMoments
 from jaxsim.models._user import UserSpecification, require_functions
+from jaxsim.models._user_parameters import Labels
 
 
 class Reweighted(Moments):
@@ -33,7 +34,7 @@ class Reweighted(Moments):
         that depends on the parameters.
     solve
         ``solve(unit, latent)`` gives the outcomes. It does not see the parameters.
-    n_dims, observed, simulate, shape
+    n_dims, observed, simulate, shape, labels
         As in :class:`Moments`.
     """
 
@@ -50,8 +51,11 @@ class Reweighted(Moments):
         observed: Callable[[PyTree], Any] | None = None,
         simulate: Callable[..., Any] | None = None,
         shape: int | Sequence[int] | None = None,
+        labels: Labels | None = None,
     ) -> None:
-        super().__init__(moments, n_dims=n_dims, observed=observed, simulate=simulate, shape=shape)
+        super().__init__(
+            moments, n_dims=n_dims, observed=observed, simulate=simulate, shape=shape, labels=labels
+        )
         require_functions("params, unit, uniforms", draw=draw)
         require_functions("params, unit, latent", log_density=log_density)
         require_functions("unit, latent", solve=solve)

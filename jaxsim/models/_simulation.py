@@ -11,10 +11,11 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.data import PanelData, as_pandas, private
 from jaxsim.errors import DataError, ModelError
+from jaxsim.estimators import as_vector, compiled
 from jaxsim.models._model import Specification
 from jaxsim.models._tracing import are_named, entry_names, output_names
 from jaxsim.models._user import (
@@ -25,6 +26,7 @@ from jaxsim.models._user import (
     require_functions,
 )
 from jaxsim.models._user_columns import refuse_missing
+from jaxsim.models._user_parameters import Labels, checked_labels
 from jaxsim.models._user_simulator import UserSimulator
 
 
@@ -42,6 +44,8 @@ class Simulation(UserModel):
         or the estimates of an auxiliary model such as :class:`jaxsim.estimators.Autoregression`.
     shape
         The shape of the uniforms of one data set.
+    labels
+        As in :class:`Likelihood`.
     """
 
     def __init__(
@@ -50,10 +54,12 @@ class Simulation(UserModel):
         statistic: Callable[[PyTree], Any],
         *,
         shape: int | Sequence[int],
+        labels: Labels | None = None,
     ) -> None:
         require_functions("data", statistic=statistic)
         self.simulate, self.statistic = simulate, statistic
         self.simulator = UserSimulator.of(simulate, shape)
+        self.labels = checked_labels(labels)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
         return _SimulationSpecification(self, data, start)
@@ -143,13 +149,25 @@ def _by_name(statistic: Any, data: PyTree) -> Any:
     return dict(zip(statistic.names(data), value, strict=True))
 
 
+@compiled
+def _with_and_without_padding(
+    simulator: UserSimulator, statistic: Callable, params: PyTree, columns: PyTree, uniforms: Any
+) -> tuple[Array, Array]:
+    made = simulator(params, columns, uniforms)
+    masked = jax.tree.map(
+        lambda x: jax.numpy.where(columns["observed"], x, jax.numpy.zeros_like(x)), made
+    )
+    return as_vector(statistic(made)), as_vector(statistic(masked))
+
+
 class _SimulationSpecification(UserSpecification):
     title = "Simulated statistics"
+    _how_to_mask = "Leave those rows out of the statistic, with data['observed']."
 
     def __init__(self, model: Simulation, data: Any, start: Any) -> None:
         assert model.simulator is not None
         simulator = dataclasses.replace(model.simulator, mimics_data=not isinstance(data, Targets))
-        super().__init__(start, simulator)
+        super().__init__(start, simulator, model.labels)
         with self.lookups(data.data if isinstance(data, Targets) else data):
             made, simulator = simulator.check(self._start, self.arrays(data))
             named = functools.partial(_by_name, model.statistic)
@@ -181,6 +199,15 @@ class _SimulationSpecification(UserSpecification):
             return ravel_pytree([statistic(columns), statistic(simulator(params, columns, own))])[0]
 
         refuse_missing(both, data, self.arrays(data), by_unit=False)
+
+    def _reads_padding(self, data: PanelData) -> bool:
+        """Whether the statistic counts what the simulator writes where the real data have zeros."""
+        simulator, statistic = self.moments.simulator, self.moments.statistic
+        uniforms = np.random.default_rng(0).uniform(0.05, 0.95, simulator.shape)
+        both = _with_and_without_padding(
+            simulator, statistic, self._start, data.columns(), uniforms
+        )
+        return not np.allclose(*both, rtol=1e-6, atol=0, equal_nan=True)
 
     def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
         if isinstance(data, PanelData) and (data.weights != 1).any():

@@ -1,10 +1,10 @@
 """What the user's own models share: parameters named by ``start``, and data as plain arrays."""
 
-import collections
 import contextlib
+import functools
 import itertools
-import re
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import equinox as eqx
@@ -12,25 +12,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.data import PanelData, as_pandas, cluster_codes, column_codes, numeric_columns
+from jaxsim.data import (
+    PanelData,
+    as_pandas,
+    cluster_codes,
+    column_codes,
+    name_units,
+    numeric_columns,
+    without_empty_rows,
+)
 from jaxsim.errors import DataError, ModelError, did_you_mean, require_count
-from jaxsim.models._model import Model, Specification, require_distinct
-from jaxsim.models._problem import ModelFunction, Parameter, Problem
+from jaxsim.models._model import Model, Specification, bound, require_distinct
+from jaxsim.models._problem import ModelFunction, Parameter, Problem, UnitLikelihood
 from jaxsim.models._user_columns import named_lookups, refuse_missing
+from jaxsim.models._user_padding import moves_with_padding
+from jaxsim.models._user_parameters import Labels, Shapes, named_entries, named_start, shapes_of
 from jaxsim.models._user_simulator import UserSimulator
-
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class UserModel(Model):
     """A model whose parameters are named and shaped by ``start``."""
 
     simulator: UserSimulator | None = None
+    labels: Labels = MappingProxyType({})
+    _has_ordered_rows = True
+    """Whether a row's place may count, as in a time series, where an empty one is a gap."""
+
+    def tidied(self, data: Any) -> Any:
+        if not isinstance(data := as_pandas(data), pd.DataFrame):
+            return data
+        return without_empty_rows(data, only_last=self._has_ordered_rows)
 
     def bind(self, data: Any, *, start: Mapping[str, Any] | None = None) -> Problem:
-        return self.specify(data, start).problem(data)
+        return bound(self, data, start)
 
 
 def require_functions(arguments: str, **functions: Callable[..., Any]) -> None:
@@ -44,32 +60,6 @@ def checked_dims(n_dims: Any) -> int:
     return int(n_dims)
 
 
-def named_entries(shapes: Sequence[tuple[str, tuple[int, ...]]]) -> tuple[Parameter, ...]:
-    return tuple(
-        Parameter(f"{name}[{', '.join(map(str, index))}]" if shape else name)
-        for name, shape in shapes
-        for index in np.ndindex(shape)
-    )
-
-
-def named_start(start: Any) -> collections.OrderedDict[str, np.ndarray]:
-    if isinstance(start, pd.Series):
-        start = _regrouped(start)
-    if not isinstance(start, Mapping) or not start:
-        raise ModelError(
-            "Your own model needs start, a dict that names its parameters, such as "
-            "start={'beta': numpy.zeros(3), 'sigma': 1.0}."
-        )
-    # JAX sorts a plain dict's keys, and the table should keep the user's order.
-    named = collections.OrderedDict()
-    for name, value in start.items():
-        try:
-            named[name] = np.array(value, dtype=float)
-        except (TypeError, ValueError):
-            raise ModelError(f"start[{name!r}] must be a number or an array.") from None
-    return named
-
-
 class UserFunction(ModelFunction):
     shapes: Shapes = eqx.field(static=True, kw_only=True)
     digest: str = eqx.field(static=True, kw_only=True, default="")
@@ -79,6 +69,9 @@ class UserFunction(ModelFunction):
     def parameters(self) -> tuple[Parameter, ...]:
         return named_entries(self.shapes)
 
+    def whole_arrays(self, params: PyTree) -> dict[str, Array]:
+        return {str(name): value for name, value in params.items()}
+
     @property
     def bounds(self) -> tuple[None, None]:
         return None, None
@@ -86,11 +79,12 @@ class UserFunction(ModelFunction):
 
 class UserSpecification(Specification):
     title = "Simulated likelihood"
+    _how_to_mask = "Leave those rows out, with jnp.where(unit['observed'], term, 0)."
 
-    def __init__(self, start: Any, simulator: UserSimulator | None) -> None:
+    def __init__(self, start: Any, simulator: UserSimulator | None, labels: Labels) -> None:
         self.simulator = simulator
-        self._start = named_start(start)
-        self.shapes = tuple((str(name), value.shape) for name, value in self._start.items())
+        self._start = named_start(start, labels)
+        self.shapes = shapes_of(self._start, labels)
         require_distinct([parameter.name for parameter in named_entries(self.shapes)])
 
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
@@ -119,16 +113,20 @@ class UserSpecification(Specification):
         """Refuse a table's missing values, where the function reads them."""
         if not isinstance(data := as_pandas(data), PanelData | pd.DataFrame):
             return
-        function, start = self.function, self._start
-        uniforms = np.random.default_rng(0).uniform(0.05, 0.95, (4, function.n_dims))
-
-        def one(unit: PyTree) -> Any:
-            params, own = jax.tree.map(jnp.asarray, (start, uniforms))
-            if self.moments is None:
-                return function(params, unit, own)
-            return function.evaluate(params, unit, function.prepare(params, unit, own))
-
+        one = functools.partial(_tried, self.function, self._start)
         refuse_missing(jax.vmap(one), data, self.arrays(data), by_unit=True)
+
+    def remarks(self, data: Any) -> list[str]:
+        if not isinstance(data, PanelData) or data.observed.all() or not self._reads_padding(data):
+            return []
+        return [
+            f"Some units are shorter than the longest, {name_units(data, ~data.observed.all(axis=1))}, "
+            "and the model reads the zeros that pad them as data. Its estimates are then wrong. "
+            f"{self._how_to_mask}"
+        ]
+
+    def _reads_padding(self, data: PanelData) -> bool:
+        return moves_with_padding(_tried, self.function, self._start, data.columns())
 
     def problem(self, data: Any) -> Problem:
         problem = super().problem(data)
@@ -172,6 +170,15 @@ class UserSpecification(Specification):
         return cluster_codes(cluster, self.unit_labels(data))
 
 
+def _tried(function: Any, params: PyTree, unit: PyTree) -> Array:
+    """One unit's log-likelihood or moments, on a few draws."""
+    uniforms = np.random.default_rng(0).uniform(0.05, 0.95, (4, function.n_dims))
+    params, own = jax.tree.map(jnp.asarray, (params, uniforms))
+    if isinstance(function, UnitLikelihood):
+        return function(params, unit, own)
+    return function.evaluate(params, unit, function.prepare(params, unit, own))
+
+
 def as_arrays(data: Any) -> PyTree:
     """A frame's or a panel's numeric columns, or any pytree, as NumPy arrays."""
     if isinstance(data, PanelData):
@@ -199,22 +206,6 @@ def _require_one_index(data: Any) -> None:
                 f"data{jax.tree_util.keystr(path)} and data{jax.tree_util.keystr(later)} have the "
                 "same index in different orders. Put them in one DataFrame, which aligns them."
             )
-
-
-def _regrouped(params: pd.Series) -> dict[str, np.ndarray]:
-    """Undo :func:`named_entries`, so that a result's ``params`` can start another fit."""
-    entries = collections.defaultdict(dict)
-    for label, value in params.items():
-        match = re.fullmatch(r"(.+)\[(\d+(?:, \d+)*)\]", str(label))
-        name, index = (
-            (match[1], tuple(map(int, match[2].split(",")))) if match else (str(label), ())
-        )
-        entries[name][index] = value
-    arrays = {name: np.zeros([k + 1 for k in max(values)]) for name, values in entries.items()}
-    for name, values in entries.items():
-        for index, value in values.items():
-            arrays[name][index] = value
-    return arrays
 
 
 def _is_list_of_numbers(x: Any) -> bool:

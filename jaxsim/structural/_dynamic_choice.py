@@ -17,12 +17,15 @@ from jaxsim.estimators import compiled
 from jaxsim.models import (
     AdaptedIntegrand,
     GroupedSpecification,
+    Labels,
     Specification,
     UnitLikelihood,
     UserFunction,
     UserModel,
     checked_dims,
+    checked_labels,
     named_start,
+    shapes_of,
     traced,
 )
 from jaxsim.simulators import log_mean_exp
@@ -47,6 +50,8 @@ class DynamicChoice(UserModel):
         The columns. Without ``unit`` each row is one. A finite horizon needs ``period``, from zero.
     max_steps
         The most Newton steps on the value function.
+    labels
+        As in :class:`jaxsim.Likelihood`.
     """
 
     def __init__(
@@ -62,6 +67,7 @@ class DynamicChoice(UserModel):
         unit: Hashable = None,
         period: Hashable = None,
         max_steps: int = 100,
+        labels: Labels | None = None,
     ) -> None:
         if not callable(utility):
             raise ModelError("utility must be a function of params.")
@@ -79,9 +85,10 @@ class DynamicChoice(UserModel):
             utility, moves, float(discount), horizon, checked_dims(n_dims), max_steps
         )
         self.state, self.choice, self.unit, self.period = state, choice, unit, period
+        self.labels = checked_labels(labels)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
-        return DynamicSpecification(self, start)
+        return DynamicSpecification(self, start, self.labels)
 
     def policy(
         self, result: Any, *, n_draws: int = 256, errors: Any = "delta", **changes: Any
@@ -99,7 +106,10 @@ class DynamicChoice(UserModel):
         _require_discount(changes.get("discount", self.program.discount), self.program.horizon)
         if not callable(moves := changes.get("transitions", self.program.transitions)):
             changes["transitions"] = np.array(moves, dtype=float)
-        program, names = dataclasses.replace(self.program, **changes), named_start(result.params)
+        program, names = (
+            dataclasses.replace(self.program, **changes),
+            named_start(result.params, self.labels),
+        )
         program, moves = _checked(program, names)
         n_actions, n_states, _ = moves.shape
         levels = {"period": program.horizon, "state": n_states, "action": n_actions}
@@ -202,11 +212,11 @@ class _PathLikelihood(UserFunction, UnitLikelihood):
 class DynamicSpecification(GroupedSpecification):
     title = "Dynamic discrete choice"
 
-    def __init__(self, model: DynamicChoice, start: Any) -> None:
+    def __init__(self, model: DynamicChoice, start: Any, labels: Labels) -> None:
         super().__init__(model.unit, model.period, "row" if model.unit is None else "unit")
-        self._model, self._start = model, named_start(start)
+        self._model, self._start = model, named_start(start, labels)
         self.program, self.moves = _checked(model.program, self._start)
-        self.shapes = tuple((str(name), value.shape) for name, value in self._start.items())
+        self.shapes = shapes_of(self._start, labels)
         self.log_likelihood = _PathLikelihood(
             self.program, shapes=self.shapes, digest=self.program.digest
         )

@@ -13,10 +13,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import DataError, ModelError, Status
 from jaxsim.models import (
+    Labels,
     Specification,
     UnitMoments,
     UserFunction,
     UserModel,
+    checked_labels,
     independent_columns,
     named_entries,
 )
@@ -39,10 +41,17 @@ class ForwardSimulation(UserModel):
         own frequencies, which needs every action to be seen in every state.
     n_periods
         The length of a path. The default is where the discount falls to 1e-4, and at most 1,000.
+    labels
+        As in :class:`jaxsim.Likelihood`. The default is those of ``model``.
     """
 
     def __init__(
-        self, model: DynamicChoice, *, basis: Any = None, n_periods: int | None = None
+        self,
+        model: DynamicChoice,
+        *,
+        basis: Any = None,
+        n_periods: int | None = None,
+        labels: Labels | None = None,
     ) -> None:
         program = model.program
         if program.horizon or program.n_dims or callable(program.transitions):
@@ -52,6 +61,7 @@ class ForwardSimulation(UserModel):
             )
         enough = math.ceil(math.log(1e-4) / math.log(max(program.discount, 1e-4)))
         self.model, self.basis = model, basis
+        self.labels = checked_labels(model.labels if labels is None else labels)
         self.n_periods = min(enough, _MOST_PERIODS) if n_periods is None else int(n_periods)
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
@@ -151,7 +161,7 @@ class _ForwardSpecification(DynamicSpecification):
     title = "Dynamic discrete choice, by forward simulation"
 
     def __init__(self, model: ForwardSimulation, data: Any, start: Any) -> None:
-        super().__init__(model.model, start)
+        super().__init__(model.model, start, model.labels)
         self._paths, (n_actions, n_states, _) = super().arrays(data), self.moves.shape
         basis = np.eye(n_states) if model.basis is None else np.array(model.basis, dtype=float)
         if basis.ndim != 2 or len(basis) != n_states or not np.isfinite(basis).all():
@@ -184,7 +194,7 @@ class _ForwardSpecification(DynamicSpecification):
         return (influence[paths["state"], paths["choice"]] * paths["real"][:, :, None]).sum(axis=1)
 
     def simulate(self, params: PyTree, data: Any, rng: np.random.Generator) -> Any:
-        return DynamicSpecification(self._model, self._start).simulate(params, data, rng)
+        return DynamicSpecification(self._model, self._start, {}).simulate(params, data, rng)
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
         return None
