@@ -90,6 +90,17 @@ class ChoiceDesign:
         """The columns that it reads, and whether it reads each only as labels."""
         return self._generic.variables | self._of_case.variables | self._specific.variables
 
+    @property
+    def reads(self) -> tuple[frozenset[str], ...]:
+        """The columns of the data behind each of `names`."""
+        n = len(self.alternatives)
+        return (
+            *[frozenset[str]()] * ((n - 1) * self._constants),
+            *self._generic.reads,
+            *(columns for columns in self._of_case.reads for _ in range(n - 1)),
+            *(columns for columns in self._specific.reads for _ in range(n)),
+        )
+
     def terms_like(self, name: str) -> list[str]:
         """The other terms that read every column which this one does."""
         parts = self._generic, self._of_case, self._specific

@@ -3,6 +3,7 @@
 from jaxsim.models._adapted_integrand import AdaptedIntegrand as AdaptedIntegrand
 from jaxsim.models._adapted_integrand import require_log_mean as require_log_mean
 from jaxsim.models._canonical import LatentLikelihood as LatentLikelihood
+from jaxsim.models._choice import ChoiceSpecification as ChoiceSpecification
 from jaxsim.models._choice_moments import ChoiceMoments as ChoiceMoments
 from jaxsim.models._class_likelihood import ClassLikelihood as ClassLikelihood
 from jaxsim.models._class_search import ClassSearch as ClassSearch
@@ -19,6 +20,8 @@ from jaxsim.models._latent_scores import LatentScore as LatentScore
 from jaxsim.models._latent_scores import require_fixed_limits as require_fixed_limits
 from jaxsim.models._likelihood import Likelihood
 from jaxsim.models._logit import Logit, MixedLogit
+from jaxsim.models._marginals import Marginal as Marginal
+from jaxsim.models._marginals import ratio_moments as ratio_moments
 from jaxsim.models._model import Model as Model
 from jaxsim.models._model import Specification as Specification
 from jaxsim.models._model import check as check

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxsim.models._marginals import Marginal
 from jaxsim.models._problem import Parameter
 from jaxsim.models._tastes import LogitMixture, Tastes
 from jaxsim.simulators import Derivatives
@@ -48,6 +49,15 @@ class ClassLikelihood(LogitMixture):
     def tastes(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Tastes:
         index = jnp.pad(params["membership"] @ unit["z"], (1, 0))
         return Tastes(params["mean"].T, jax.nn.log_softmax(index))
+
+    def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
+        return Marginal.constant(params["mean"][:, column])
+
+    def class_shares(self, params: PyTree, unit: PyTree) -> Float[Array, " latent_class"]:
+        return jnp.exp(self.tastes(params, unit, jnp.zeros((1, 0))).log_weights)
+
+    def nears_zero(self, params: PyTree, column: int, *, scaled: bool = True) -> bool:
+        return bool((params["mean"][:, column] == 0).any())
 
     def __call__(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models._adapted_mixture import AdaptedMixture
+from jaxsim.models._marginals import LOGNORMAL_SIGNS, Marginal
 from jaxsim.models._mixing import Mixing, with_two_derivatives
 from jaxsim.models._problem import Adapted, AdaptedLikelihood, Parameter
 from jaxsim.models._tastes import LogitMixture, Tastes
@@ -100,7 +101,7 @@ class LogitLikelihood(LogitMixture):
         every = jnp.concatenate([random, jnp.repeat(fixed[:, None], random.shape[1], axis=1)])
         return every[np.argsort([*self.mixing.columns, *self.mixing.fixed_columns])]
 
-    def factors_of(self, column: int) -> tuple[int, ...]:
+    def factors_of(self, column: int, *, scaled: bool = True) -> tuple[int, ...]:
         """The columns of the mixing whose values make up this column's coefficient."""
         return (column,)
 
@@ -134,6 +135,31 @@ class LogitLikelihood(LogitMixture):
     def tastes(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
         return Tastes.equally_likely(self.in_columns(*self._drawn(params, uniforms)))
 
+    def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
+        return self.mixing.marginal(params["mean"], params["scale"], column)
+
+    def tilted_tastes(
+        self, params: PyTree, unit: PyTree, uniforms: Array, price: int
+    ) -> tuple[Array, Array]:
+        """Importance sampling from a mixture of normals, with one for each lognormal tail.
+
+        In money, each term of utility and its noise grow at most as some ``exp(tilt @ z)``. The
+        mean of that comes from near ``z = tilt``, so a copy of the draws is moved there.
+        """
+        mixing, (matrix, fixed, _) = self.mixing, self.place(params)
+        factors = [self.factors_of(column) for column in range(unit["x"].shape[-1])]
+        is_lognormal = np.isin(mixing.kinds, list(LOGNORMAL_SIGNS))
+        powers = np.array([np.isin(mixing.columns, one) & is_lognormal for one in (*factors, ())])
+        if not powers.any():
+            return super().tilted_tastes(params, unit, uniforms, price)
+        tilts = np.unique(powers.astype(int) - powers[price], axis=0) @ matrix[:, 1:]
+        z = (mixing.base(uniforms.T)[:, None] + tilts.T[:, :, None]).reshape(self.n_dims, -1)
+        log_ratios = tilts @ z - (tilts**2).sum(axis=1, keepdims=True) / 2
+        weights = jnp.exp(-jax.nn.logsumexp(log_ratios, axis=0)) / len(uniforms)
+        # The median tastes take up the rest of the weight. Dividing by its sum would add a bias.
+        latent = matrix[:, :1] + matrix[:, 1:] @ jnp.pad(z, ((0, 0), (0, 1)))
+        return self.in_columns(mixing.link(latent), fixed), jnp.append(weights, 1 - weights.sum())
+
     def posterior(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
         if not self.n_dims:
             return self.tastes(params, unit, uniforms)
@@ -142,9 +168,9 @@ class LogitLikelihood(LogitMixture):
         _, random, logs = adapted.weighted_draws(params, fitted, uniforms)
         return Tastes(self.in_columns(random, self.place(params).shared), jax.nn.log_softmax(logs))
 
-    def nears_zero(self, params: PyTree, column: int) -> bool:
-        mean, scale = params["mean"], params["scale"]
-        return any(self.mixing.nears_zero(mean, scale, k) for k in self.factors_of(column))
+    def nears_zero(self, params: PyTree, column: int, *, scaled: bool = True) -> bool:
+        factors = self.factors_of(column, scaled=scaled)
+        return any(self.mixing.nears_zero(params["mean"], params["scale"], k) for k in factors)
 
     def n_shocks(self, unit: PyTree) -> int:
         return self.n_dims + unit["available"].size

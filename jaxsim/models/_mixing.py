@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError, near_names
 from jaxsim.models._distributions import DISTRIBUTIONS
+from jaxsim.models._marginals import Marginal
 from jaxsim.models._model import require_distinct
 from jaxsim.models._problem import Parameter, spread
 
@@ -64,6 +65,14 @@ class Mixing:
         padded = jnp.pad(mean, (0, n_columns - len(mean)))[:, None]
         every = jnp.broadcast_to(padded, (n_columns, random.shape[1]))
         return every.at[np.array(self.columns, dtype=int)].set(random)
+
+    def marginal(
+        self, mean: Float[Array, " mean"], scale: Float[Array, " entry"], column: int
+    ) -> Marginal:
+        if column not in self.columns:
+            return Marginal.constant(jnp.asarray(mean)[column, None])
+        row = self.columns.index(column)
+        return Marginal(self.kinds[row], self.location(mean)[row, None], self.loadings(scale)[row])
 
     def nears_zero(self, mean: np.ndarray, scale: np.ndarray, column: int) -> bool:
         """Whether a coefficient's distribution reaches zero."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxsim import normal, simulators
 from jaxsim.models._canonical import Latent, LatentLikelihood, Tilted
 from jaxsim.models._choice_errors import ChoiceErrors
+from jaxsim.models._marginals import Marginal
 from jaxsim.models._mixing import Mixing
 from jaxsim.models._problem import Parameter
 from jaxsim.models._tastes import HasTastes, Tastes
@@ -91,11 +92,17 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
     def taste_dims(self) -> int:
         return len(self.mixing.dims) + self.share_dims
 
-    def best_utility(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
+    def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
+        scale = params["scale"][: len(self.mixing.entries)]
+        return self.mixing.marginal(params["mean"], scale, column)
+
+    def best_utility(
+        self, params: PyTree, unit: PyTree, coefficients: Array, uniforms: Array
+    ) -> Array:
         plain = params | {"scale": params["scale"].at[: len(self.mixing.entries)].set(0)}
         chol = jnp.linalg.cholesky(self.utility_moments(plain, unit)[1][:, 1:, 1:])
         noise = chol @ normal.quantile(uniforms[:, len(self.mixing.dims) :].T)
-        utilities = unit["x"] @ self.tastes(params, unit, uniforms).coefficients
+        utilities = unit["x"] @ coefficients
         utilities += jnp.pad(noise, ((0, 0), (1, 0), (0, 0)))
         offered: Any = unit["available"] | ~unit["available"].any(axis=1, keepdims=True)
         return jnp.where(offered[:, :, None], utilities, -jnp.inf).max(axis=1)
@@ -109,7 +116,7 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
         cov = loadings @ loadings.T
         return params["mean"] + cov @ score[:n], jnp.diagonal(cov + cov @ hessian[:n, :n] @ cov)
 
-    def nears_zero(self, params: PyTree, column: int) -> bool:
+    def nears_zero(self, params: PyTree, column: int, *, scaled: bool = True) -> bool:
         return self.mixing.nears_zero(params["mean"], params["scale"], column)
 
     def n_shocks(self, unit: PyTree) -> int:

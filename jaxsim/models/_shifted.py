@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models._logit_likelihood import LogitLikelihood
+from jaxsim.models._marginals import Marginal
 from jaxsim.models._problem import Adapted, AdaptedLikelihood, Parameter
 from jaxsim.models._tastes import LogitMixture, Tastes
 from jaxsim.simulators import Derivatives, DrawBlocks
@@ -123,17 +124,32 @@ class ShiftedLikelihood(LogitMixture):
     def posterior(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
         return self.plain.posterior(self.own(params, unit), unit, uniforms)
 
-    def nears_zero(self, params: PyTree, column: int) -> bool:
+    def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
+        return self.plain.marginal(self.own(params, unit), unit, column)
+
+    @property
+    def has_common_scale(self) -> bool:
+        return self.plain.has_common_scale
+
+    def common_scale(self, params: PyTree, unit: PyTree) -> Marginal:
+        return self.plain.common_scale(self.own(params, unit), unit)
+
+    def tilted_tastes(
+        self, params: PyTree, unit: PyTree, uniforms: Array, price: int
+    ) -> tuple[Array, Array]:
+        return self.plain.tilted_tastes(self.own(params, unit), unit, uniforms, price)
+
+    def nears_zero(self, params: PyTree, column: int, *, scaled: bool = True) -> bool:
         """Whether it does at any location between the lowest and the highest in the sample."""
         mean, mixing = np.asarray(params["mean"]), self.plain.mixing
         closest = mean[: mixing.n_means].copy()
-        for k in set(self.plain.factors_of(column)) & set(self.shifts.columns):
+        for k in set(self.plain.factors_of(column, scaled=scaled)) & set(self.shifts.columns):
             slopes = np.where(np.equal(self.shifts.columns, k), mean[mixing.n_means :], 0)
             locations = mean[k] + self.shifts.seen @ slopes
             closest[k] = np.clip(0, locations.min(), locations.max())
             if closest[k] == 0 and k not in mixing.located:
                 return True
-        return self.plain.nears_zero({**params, "mean": closest}, column)
+        return self.plain.nears_zero({**params, "mean": closest}, column, scaled=scaled)
 
     @property
     def share_dims(self) -> int:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxsim.models._marginals import Marginal
 from jaxsim.models._problem import UnitLikelihood
 from jaxsim.simulators import log_choice_probabilities
 
@@ -36,10 +37,36 @@ class HasTastes(UnitLikelihood):
         return self.n_dims
 
     @abc.abstractmethod
+    def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
+        """A coefficient's distribution among people like this unit, before :meth:`common_scale`."""
+
+    @property
+    def has_common_scale(self) -> bool:
+        return False
+
+    def common_scale(self, params: PyTree, unit: PyTree) -> Marginal:
+        """A factor of every coefficient, which cancels from their ratios."""
+        return Marginal.constant(jnp.ones(1))
+
+    def class_shares(self, params: PyTree, unit: PyTree) -> Float[Array, " latent_class"]:
+        return jnp.ones(1)
+
+    def tilted_tastes(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"], price: int
+    ) -> tuple[Float[Array, "column point"], Float[Array, " point"]]:
+        """Coefficients, and weights that sum to one, for the mean of utility over a price's."""
+        coefficients, logs = self.tastes(params, unit, uniforms)
+        return coefficients, jnp.exp(logs)
+
+    @abc.abstractmethod
     def best_utility(
-        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]
-    ) -> Float[Array, "case draw"]:
-        """The highest utility under each of :meth:`tastes`, up to a constant and noise."""
+        self,
+        params: PyTree,
+        unit: PyTree,
+        coefficients: Float[Array, "column point"],
+        uniforms: Float[Array, "draw dim"],
+    ) -> Float[Array, "case point"]:
+        """The highest utility under each set of coefficients, up to a constant and noise."""
 
     @abc.abstractmethod
     def taste_moments(
@@ -47,9 +74,12 @@ class HasTastes(UnitLikelihood):
     ) -> tuple[Float[Array, " column"], Float[Array, " column"]]:
         """The coefficients' means and variances, given the unit's choices."""
 
-    def nears_zero(self, params: PyTree, column: int) -> bool:
-        """Whether a coefficient has so much mass at or near zero that its inverse has no mean."""
-        return False
+    @abc.abstractmethod
+    def nears_zero(self, params: PyTree, column: int, *, scaled: bool = True) -> bool:
+        """Whether a coefficient has so much mass at or near zero that its inverse has no mean.
+
+        Without ``scaled``, :meth:`common_scale` does not count.
+        """
 
 
 class LogitMixture(HasTastes):
@@ -60,8 +90,10 @@ class LogitMixture(HasTastes):
     ) -> Float[Array, "case alternative draw"]:
         return log_choice_probabilities(unit["x"] @ coefficients, unit["available"])
 
-    def best_utility(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-        utilities = unit["x"] @ self.tastes(params, unit, uniforms).coefficients
+    def best_utility(
+        self, params: PyTree, unit: PyTree, coefficients: Array, uniforms: Array
+    ) -> Array:
+        utilities = unit["x"] @ coefficients
         offered: Any = unit["available"] | ~unit["available"].any(axis=1, keepdims=True)
         return jax.nn.logsumexp(utilities, axis=1, where=offered[:, :, None])
 

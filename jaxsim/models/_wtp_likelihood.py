@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models._adapted_scale import AdaptedScale
 from jaxsim.models._logit_likelihood import LogitLikelihood, logit_derivatives
+from jaxsim.models._marginals import Marginal
 from jaxsim.models._problem import AdaptedLikelihood
 from jaxsim.simulators import (
     Derivatives,
@@ -61,8 +62,20 @@ class WtpLikelihood(LogitLikelihood):
     ) -> Float[Array, "case alternative draw"]:
         return self.log_probabilities(unit, self.in_columns(random, fixed))
 
-    def factors_of(self, column: int) -> tuple[int, ...]:
-        return column, self.price
+    def factors_of(self, column: int, *, scaled: bool = True) -> tuple[int, ...]:
+        return (column,) * (column != self.price) + (self.price,) * scaled
+
+    def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
+        if column == self.price:
+            return Marginal.constant(-jnp.ones(1))
+        return super().marginal(params, unit, column)
+
+    @property
+    def has_common_scale(self) -> bool:
+        return True
+
+    def common_scale(self, params: PyTree, unit: PyTree) -> Marginal:
+        return super().marginal(params, unit, self.price)
 
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         matrix, fixed, _ = self.place(params)

@@ -140,7 +140,7 @@ def test_effects_with_both_options_match_quadrature():
     slope = (shares(1e-4) - shares(-1e-4)) / 2e-4
     np.testing.assert_allclose(result.marginal_effects("income").params, slope, atol=5e-4)
     mean = TRUTH["a"] + TRUTH["a:income"] * frame.income.mean()
-    np.testing.assert_allclose(result.willingness_to_pay("price").params["a"], mean, atol=2e-3)
+    np.testing.assert_allclose(result.willingness_to_pay("price").params["a"], mean, rtol=1e-12)
 
 
 def test_a_shifted_normal_mean_is_an_interaction():
