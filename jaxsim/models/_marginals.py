@@ -78,7 +78,7 @@ class Marginal(NamedTuple):
         if self.kind in LOGNORMAL_SIGNS:
             return self._replace(location=-self.location).moments()
         if not self.is_bounded:
-            return 1 / self.location, jnp.zeros_like(self.location)
+            return 1 / self.moments()[0], jnp.zeros_like(self.location)
         q = self.loadings @ self.loadings / self.location**2
         is_narrow = q < _SERIES_LIMIT
         r = jnp.sqrt(jnp.where(is_narrow, 0.25, q))
