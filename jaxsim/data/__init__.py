@@ -1,5 +1,7 @@
 """A DataFrame and a formula to checked, padded arrays."""
 
+from ._changes import attributes_from as attributes_from
+from ._changes import changed_columns as changed_columns
 from ._characteristics import Characteristics as Characteristics
 from ._choice_data import ChoiceData
 from ._choice_design import ChoiceDesign

@@ -197,8 +197,9 @@ class ChoiceData:
         alternatives
             The labels, or a dict from each label to its code in the choice column.
         varying
-            Attributes of the alternatives: ``{"time": {"car": "CAR_TT", ...}}``, which adds
-            nothing for an alternative that is left out; or ``["time"]``, for columns like ``time.car``.
+            Attributes of the alternatives: ``{"time": {"car": "CAR_TT", ...}}``, or ``["time"]``
+            for columns like ``time.car``. An alternative that a dict leaves out gets zero, or a
+            blank if the attribute is text.
         choice
             The column with the chosen alternative's label or code.
         case

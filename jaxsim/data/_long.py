@@ -115,7 +115,7 @@ def _refuse_counts(values: pd.Series, varies: Bool[np.ndarray, " case"]) -> None
             raise DataError(
                 f"Column {show(values.name)} must hold 0/1, True/False or yes/no, but holds "
                 f"{listing(np.unique(values))}. Recode it. If it says how many people chose each "
-                "alternative, pass it as count= in place of choice=, and if it ranks them, as rank=."
+                "alternative, pass it as count= in place of choice=. If it ranks them, use rank=."
             )
 
 

@@ -23,6 +23,8 @@ class Rows:
     frame: pd.DataFrame
     order: Int[np.ndarray, " row"]
     units: Groups
+    changed: frozenset[Hashable] = frozenset()
+    """The columns that `with_columns` has set."""
 
     @property
     def names(self) -> list[Hashable]:
@@ -171,7 +173,7 @@ class PanelData:
         frame, changed = self.to_frame(), copy.copy(self)
         for name, values in columns.items():
             frame[name] = self.unpad(np.broadcast_to(values, self.observed.shape))
-        changed._rows = replace(self._rows, frame=frame)
+        changed._rows = replace(self._rows, frame=frame, changed=self._rows.changed | set(columns))
         return changed
 
     def values(self, name: Hashable) -> tuple[Shaped[np.ndarray, "unit slot"], np.ndarray]:

@@ -64,6 +64,12 @@ def cluster_totals(rows: Scores, cluster: Int[Array | np.ndarray, " unit"]) -> S
     return totals
 
 
+def has_one_group(weights: Weights, cluster: Int[Array, " unit"] | None) -> Bool[Array, ""]:
+    """Whether all the weight is in one unit or cluster, whose summed score is then zero."""
+    labels = jnp.arange(len(weights)) if cluster is None else cluster
+    return ((labels == labels[jnp.argmax(weights != 0)]) | (weights == 0)).all()
+
+
 def covariance(
     kind: str,
     information: Square,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsim.draws import Stream
 from jaxsim.errors import Status
 from jaxsim.estimators._arguments import checked_arguments
-from jaxsim.estimators._covariance import covariance
+from jaxsim.estimators._covariance import covariance, has_one_group
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._lapack import compiled
 from jaxsim.estimators._minibatch import Minibatch, descend
@@ -150,6 +150,7 @@ def _estimate(
                 kind, -total.hessian, scores[:n_units], sample.weights, cluster, state.held
             )
             unknown = (state.held & (lower < upper)) | (state.status != Status.CONVERGED.value)
+            unknown |= (kind != "hessian") & has_one_group(sample.weights, cluster)
             cov = jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov)
         return x, state.status, state.n_steps, cov
 

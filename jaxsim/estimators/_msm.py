@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.estimators._arguments import checked_arguments
+from jaxsim.estimators._covariance import has_one_group
 from jaxsim.estimators._distance import checked_options, minimum_distance
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._gmm import moment_variance
@@ -126,7 +127,7 @@ def _estimate(
         slope = weights @ each_unit(x, smooth)
         return jax.lax.stop_gradient(value - slope) + slope
 
-    return minimum_distance(
+    estimate = minimum_distance(
         total,
         lambda x: moment_variance(each_unit(x), weights, cluster, lags),
         params_at,
@@ -137,3 +138,7 @@ def _estimate(
         max_steps=max_steps,
         tolerance=None if smooth is None else _ROUGH_TOLERANCE,
     )
+    if estimate.cov is None:
+        return estimate
+    cov = jnp.where(has_one_group(weights, cluster), jnp.nan, estimate.cov)
+    return eqx.tree_at(lambda one: one.cov, estimate, cov)

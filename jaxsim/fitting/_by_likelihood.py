@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim.errors import ModelError
+from jaxsim.errors import ModelError, Status
 from jaxsim.fitting._by_equations import PILOT_DRAWS, RootSearch
 from jaxsim.fitting._class_starts import from_class_starts
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._diagnosis import boundary_note, failure, on_boundary, separation
-from jaxsim.fitting._methods import MSM, Method, rounds_of
-from jaxsim.fitting._notes import maxima_note, simulation_note
+from jaxsim.fitting._methods import MASS, MSM, Method, rounds_of
+from jaxsim.fitting._notes import Cures, maxima_note, simulation_note
 from jaxsim.fitting._objective import Objective
 from jaxsim.fitting._options import MSL, AutoDraws
 from jaxsim.fitting._progress import Progress
 from jaxsim.fitting._record import Outcome, Point, Request, Scores
 from jaxsim.fitting._search import Search
-from jaxsim.fitting._strategy import corrected, from_many_starts, give_up, solve
+from jaxsim.fitting._simulation_error import no_error
+from jaxsim.fitting._strategy import Solution, corrected, from_many_starts, give_up, solve
 from jaxsim.fitting._uniforms import Uniforms, checked_plan
 from jaxsim.models import Problem, Specification, require_log_mean
 
@@ -39,7 +40,10 @@ def by_likelihood(
     uniforms = Uniforms(draws, seed, problem.n_units, n_dims, dtype)
     n_given = None if uniforms.given is None else uniforms.given.shape[1]
     plan = checked_plan(request.n_draws, n_given, n_dims, AutoDraws())
+    frequencies = spec.frequencies(data)
     if not isinstance(method, MSL):
+        if frequencies is not None:
+            raise ModelError("Counted choices take only method='msl', the default.")
         _require_plain(uniforms, mesh, dtype)
         # Options that the model cannot take are refused before the pilot, and not after it.
         rounds_of(method, problem, adapted, 1)
@@ -48,7 +52,8 @@ def by_likelihood(
         plan = PILOT_DRAWS if n_dims else 1
     limits = coordinates.lower.tolist(), coordinates.upper.tolist()
     team.require_same((limits, plan, seed, adapted is None, request.n_starts, method))
-    search = Search(Objective(problem, adapted, uniforms, dtype, team, mesh), coordinates, progress)
+    objective = Objective(problem, adapted, uniforms, dtype, team, mesh)
+    search = Search(objective, coordinates, progress, frequencies)
 
     hidden = team.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
     flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""
@@ -60,14 +65,21 @@ def by_likelihood(
         else:
             solution = solve(search, coordinates.start, plan, is_pilot=not isinstance(method, MSL))
         solution, maxima = from_many_starts(search, solution, plan, n_starts, seed)
-    if not solution.optimum.converged:
-        message = separation(coordinates, spec, problem) or message
-    else:
+    message = message or separation(solution.optimum, coordinates, spec, problem)
+    if message and solution.optimum.converged:
+        unknown = no_error(len(hidden), np.nan)
+        solution, maxima = (
+            Solution(solution.optimum.with_status(Status.UNBOUNDED), unknown),
+            maxima[:0],
+        )
+    if solution.optimum.converged:
         flagged = on_boundary(search, solution.optimum)
         if isinstance(method, MSL):
             if method.bias_correction and n_dims:
                 solution = corrected(search, solution, method.bias_correction)
-            caution = simulation_note(solution, coordinates.names, plan, adapted is not None)
+            caution = simulation_note(
+                solution, coordinates.names, plan, _cures(problem, adapted, uniforms)
+            )
         else:
             extended = _with_extras(problem, method, spec, data)
             roots = RootSearch(solution.optimum, search, extended, method, draws, seed, clusters)
@@ -77,7 +89,9 @@ def by_likelihood(
     if optimum.converged:
         notes = boundary_note(search, flagged), maxima_note(maxima, n_starts), caution
         message = " ".join(["Converged.", *filter(None, notes)])
-    point = Point.at(coordinates, optimum.x, optimum.state.held, flagged)
+    point = Point.at(
+        coordinates, optimum.x, optimum.state.held, coordinates.with_correlations(flagged)
+    )
     return Outcome(
         point=point,
         derivatives=Scores(-optimum.terms.hessian, optimum.terms.scores, optimum.terms.values),
@@ -91,7 +105,28 @@ def by_likelihood(
         maxima=maxima,
         method=type(method).__name__.lower(),
         j_test=j_test,
+        remarks=_if_not_adapted(request, problem, adapted),
     )
+
+
+def _cures(problem: Problem, adapted: Any, uniforms: Uniforms) -> Cures:
+    are_given = uniforms.given is not None
+    could_adapt = adapted is None and problem.log_likelihood.adapted() is not None
+    return Cures(are_given, could_adapt and not are_given)
+
+
+def _if_not_adapted(request: Request, problem: Problem, adapted: Any) -> tuple[str, ...]:
+    if not request.adapt:
+        return ()
+    if not problem.n_dims:
+        why = "this likelihood is exact, and takes no draws"
+    elif adapted is None:
+        why = "this model cannot fit its draws to each unit, so they are plain"
+    elif isinstance(request.method, MSM | MASS):
+        why = "this method's moments take plain draws"
+    else:
+        return ()
+    return (f"adapt=True is ignored: {why}. Leave it out.",)
 
 
 def _require_plain(uniforms: Uniforms, mesh: Any, dtype: np.dtype) -> None:

@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsim.errors import ModelError, Status, is_count
 from jaxsim.estimators import sensitivity
 from jaxsim.fitting._coordinates import Coordinates, Vector
 from jaxsim.fitting._covariance import overidentification
-from jaxsim.fitting._diagnosis import some
+from jaxsim.fitting._diagnosis import some, why_not_finite
 from jaxsim.fitting._gap import MOST_UNIFORMS, Gap, Variance
 from jaxsim.fitting._matching_search import MatchingSearch, Minimum
 from jaxsim.fitting._methods import MSM, require_defaults
@@ -55,18 +56,19 @@ def _check(problem: Problem, coordinates: Coordinates, request: Request) -> None
         raise ModelError(f"Antithetic draws come in pairs, and {request.n_draws} is odd.")
 
 
-def _failure(minimum: Minimum, gap: Gap, labels: Any) -> str:
+def _failure(minimum: Minimum, gap: Gap, labels: Any, arrays: PyTree) -> str:
     found = minimum.found
     named = some(np.array(gap.coordinates.names)[found.at_fault].tolist(), 30) or "the parameters"
     if found.status == Status.NOT_FINITE:
         bad = ~np.isfinite(found.gap) | ~np.isfinite(np.diagonal(minimum.variance.total))
-        units = [labels[k] for k in gap.not_finite(found.x).tolist()]
+        positions = gap.not_finite(found.x)
+        units = [labels[k] for k in positions.tolist()]
         what = f"the moments {some(np.array(gap.names)[bad].tolist())}" if bad.any() else ""
+        at_fault = np.isin(np.arange(len(labels)), positions) | (not units)
         return (
             f"The fit could not begin: {what or f'the derivatives in {named}'} are NaN or infinite "
-            f"at the start{f' for unit {some(units)}' if units else ''}. Look for missing values "
-            "in the data, and for a logarithm, root or division that the simulator cannot take "
-            "there. Give another start, or bounds."
+            f"at the start{f' for unit {some(units)}' if units else ''}. "
+            + why_not_finite(arrays, at_fault, is_derivative=not what)
         )
     if minimum.roughness == "jumps" and getattr(gap.function, "is_reweighted", False):
         return (
@@ -237,7 +239,7 @@ def by_matching(
     else:
         is_lost = found.status == Status.NOT_FINITE
         message = spec.why_not_finite(coordinates.params(found.x), data) if is_lost else None
-        message = message or _failure(minimum, gap, spec.unit_labels(data))
+        message = message or _failure(minimum, gap, spec.unit_labels(data), problem.data)
     return Outcome(
         point=Point.at(coordinates, found.x, found.held, flagged & converged),
         derivatives=match,

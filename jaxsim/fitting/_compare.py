@@ -11,6 +11,12 @@ from jaxsim.fitting._result import Result
 from jaxsim.fitting._summary import kind_of_errors
 from jaxsim.fitting._table import Cell, Row, Table
 
+_SCALES = {
+    "log": ("†", "On the log scale: it describes the logarithm of a lognormal coefficient's size."),
+    "latent": ("‡", "Before censoring: it describes the normal behind a censored coefficient."),
+    "money": ("§", "In willingness-to-pay space: an amount of money, not of utility."),
+}
+
 
 def compare(
     results: Sequence[Result] | Mapping[Any, Result] | Result,
@@ -58,6 +64,8 @@ def compare(
                     "Give each its own."
                 )
             row[k] = columns[k][name]
+    marks = "".join(_mark_unlike(row) for row in rows.values())
+    footnotes = [f"{mark} {text}" for mark, text in _SCALES.values() if mark in marks]
     estimates = [
         Row(label, part, [row[k][line] if k in row else Cell() for k in range(len(fits))])
         for label, row in rows.items()
@@ -65,7 +73,7 @@ def compare(
     ]
     kinds = {kind_of_errors(fit) for fit in fits if fit.converged}
     note = f"Standard errors{f' ({min(kinds)})' if len(kinds) == 1 else ''} in parentheses."
-    return Table(titles, estimates, _statistics(fits, len(kinds) > 1), note, levels)
+    return Table(titles, estimates, _statistics(fits, len(kinds) > 1), note, levels, footnotes)
 
 
 def _titled(results: Any) -> tuple[list[str], list[Result]]:
@@ -130,15 +138,32 @@ def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, t
     cells, point = {}, fit._point
     each = zip(point.names, fit.params, fit.bse, fit.pvalues, strict=True)
     for k, (name, value, error, pvalue) in enumerate(each):
-        marks = {"fixed": point.fixed[k], "failed": not fit.converged, "boundary": point.flagged[k]}
-        if mark := next((word for word, applies in marks.items() if applies), None):
+        words = {"fixed": point.fixed[k], "failed": not fit.converged, "boundary": point.flagged[k]}
+        if mark := next((word for word, applies in words.items() if applies), None):
             cells[name] = _number(value, digits), Cell(f"({mark})")
             continue
         is_lost = error > 0 and round(error, digits) == 0
         shown = min(1 - math.floor(math.log10(error)), max(digits, 12)) if is_lost else digits
         stars = sum(pvalue < level for level in levels)
         cells[name] = _number(value, shown, stars=stars), _number(error, shown, "({})")
+    for name, scales in scales_of(fit).items():
+        marks = "".join(_SCALES[scale][0] for scale in scales)
+        cells[name] = cells[name][0]._replace(marks=marks), cells[name][1]
     return cells
+
+
+def scales_of(result: Result) -> Mapping[str, tuple[str, ...]]:
+    """By name, how a parameter differs from a plain coefficient."""
+    return result._found.description().scales
+
+
+def _mark_unlike(row: dict[int, tuple[Cell, Cell]]) -> str:
+    """The marks that a row keeps. Amounts of money need none among their own kind."""
+    money = _SCALES["money"][0]
+    if all(money in estimate.marks for estimate, _ in row.values()):
+        for k, (estimate, error) in row.items():
+            row[k] = estimate._replace(marks=estimate.marks.replace(money, "")), error
+    return "".join(estimate.marks for estimate, _ in row.values())
 
 
 def _statistics(fits: Sequence[Result], names_errors: bool) -> list[Row]:

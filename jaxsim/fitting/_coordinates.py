@@ -1,6 +1,6 @@
 """The coordinates in which a fit searches, set from ``start``, ``fixed`` and ``bounds``."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -48,8 +48,9 @@ class Coordinates:
         if not self.names:
             raise ModelError("The model has no parameters. Put a term in its formula.")
         self.coupled = np.array([p.coupled is not None for p in self.parameters])
-        starts, held = self._values(start, "start"), self._values(fixed, "fixed")
-        limits = dict(self._bounds(bounds))
+        starts = values_by_position(start, self.names, "start")
+        held = values_by_position(fixed, self.names, "fixed")
+        limits = limits_by_position(bounds, self.names)
         self.is_reported = any(self.coupled[k] for k in (*held, *limits))
 
         natural = np.array([p.coupled or (p.lower, p.upper) for p in self.parameters], dtype=float)
@@ -89,42 +90,6 @@ class Coordinates:
             )
         return x
 
-    def _positions(self, name: Any, option: str) -> list[int]:
-        """A name stands for one parameter, or for a user's whole array."""
-        if name in self.names:
-            return [self.names.index(name)]
-        found = [k for k, known in enumerate(self.names) if known.startswith(f"{name}[")]
-        if found:
-            return found
-        near = nearest(name, self.names)
-        raise ModelError(f"{option} names {name!r}, which is no parameter. Try {near}.")
-
-    def _spread(self, name: Any, value: Any, option: str) -> Iterator[tuple[int, float]]:
-        positions = self._positions(name, option)
-        try:
-            values = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), len(positions))
-        except (TypeError, ValueError):
-            values = np.array([np.nan])
-        if np.isnan(values).any() or (option != "bounds" and np.isinf(values).any()):
-            raise ModelError(
-                f"{option}[{name!r}] must be {len(positions)} finite number(s), not {value!r}."
-            )
-        return zip(positions, values.tolist(), strict=True)
-
-    def _values(self, given: Any, option: str) -> dict[int, float]:
-        pairs = _items(given, option)
-        return {k: v for name, value in pairs for k, v in self._spread(name, value, option)}
-
-    def _bounds(self, given: Any) -> Iterator[tuple[int, tuple[float, float]]]:
-        for name, pair in _items(given, "bounds"):
-            if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
-                raise ModelError(
-                    f"bounds[{name!r}] must be (lower, upper), with None for no bound."
-                )
-            lows = self._spread(name, -np.inf if pair[0] is None else pair[0], "bounds")
-            highs = self._spread(name, np.inf if pair[1] is None else pair[1], "bounds")
-            yield from ((k, (low, high)) for (k, low), (_, high) in zip(lows, highs, strict=True))
-
     def stored(self, x: Vector) -> Vector:
         return np.asarray(_store(self._function, x)) if self.is_reported else x
 
@@ -161,12 +126,61 @@ class Coordinates:
         near = (np.minimum(x - self.lower, self.upper - x) <= 3 * errors) & ~self.fixed
         return near | (self.coupled & (near & self.coupled).any())
 
+    def with_correlations(self, flagged: np.ndarray) -> np.ndarray:
+        """Add the reported values that move with a flagged entry of a covariance's factor."""
+        singular = flagged & self.coupled
+        if self.is_reported or not singular.any():
+            return flagged
+        # At the boundary itself a correlation of one has no slope.
+        ordinary = np.random.default_rng(0).uniform(0.3, 0.6, len(flagged))
+        moves = np.abs(self.reported(ordinary)[1][:, singular]) > 1e-9
+        return flagged | moves.any(axis=1)
+
     def reported(self, x: Vector) -> tuple[Vector, Float[np.ndarray, "param param"]]:
         """The reported values, and their Jacobian in these coordinates."""
         if self.is_reported or not self.coupled.any():
             return x, np.eye(len(x))
         values, jacobian = _report(self._function, x)
         return np.asarray(values), np.asarray(jacobian)
+
+
+def _positions(name: Any, names: list[str], option: str) -> list[int]:
+    """A name stands for one parameter, or for a user's whole array."""
+    if name in names:
+        return [names.index(name)]
+    if found := [k for k, known in enumerate(names) if known.startswith(f"{name}[")]:
+        return found
+    raise ModelError(f"{option} names {name!r}, which is no parameter. Try {nearest(name, names)}.")
+
+
+def _spread(name: Any, value: Any, names: list[str], option: str) -> dict[int, float]:
+    positions = _positions(name, names, option)
+    try:
+        values = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), len(positions))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if np.isnan(values).any() or (option != "bounds" and np.isinf(values).any()):
+        raise ModelError(
+            f"{option}[{name!r}] must be {len(positions)} finite number(s), not {value!r}."
+        )
+    return dict(zip(positions, values.tolist(), strict=True))
+
+
+def values_by_position(given: Any, names: list[str], option: str) -> dict[int, float]:
+    """``start`` or ``fixed``, by each parameter's place among ``names``."""
+    parts = (_spread(name, value, names, option) for name, value in _items(given, option))
+    return {k: value for part in parts for k, value in part.items()}
+
+
+def limits_by_position(given: Any, names: list[str]) -> dict[int, tuple[float, float]]:
+    limits = {}
+    for name, pair in _items(given, "bounds"):
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise ModelError(f"bounds[{name!r}] must be (lower, upper), with None for no bound.")
+        lows = _spread(name, -np.inf if pair[0] is None else pair[0], names, "bounds")
+        highs = _spread(name, np.inf if pair[1] is None else pair[1], names, "bounds")
+        limits |= {k: (lows[k], highs[k]) for k in lows}
+    return limits
 
 
 def _items(given: Any, option: str) -> list[tuple[Any, Any]]:

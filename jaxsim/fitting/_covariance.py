@@ -31,12 +31,18 @@ DESCRIPTIONS = {
 }
 
 
+# With fewer independent groups than this, a sandwich's tests reject markedly too often.
+_ENOUGH_GROUPS = 30
+
+
 class Covariance(NamedTuple):
     kind: str
     in_search: Square
     """In the coordinates of the search."""
     j_test: JTest | None
     of_moments: Square | None = None
+    note: str = ""
+    """Why it should not be trusted, or does not exist."""
 
 
 def checked_clusters(
@@ -88,6 +94,9 @@ def overidentification(match: Match, variance: Square, held: np.ndarray) -> JTes
 
 def _of_scores(found: Fit, terms: Scores, kind: str, clusters: Any) -> Square:
     weights, information, total = found.weights(), terms.information, found.team.total
+    if kind == "robust" and clusters is None and (people := found.frequencies()) is not None:
+        # The sandwich squares a weight, but only adds up the people who made one choice.
+        weights = weights / np.sqrt(people)
     if kind == "opg":
         kind, information = "hessian", total(terms.scores.T * weights @ terms.scores)
     try:
@@ -107,10 +116,50 @@ def _is_same(cluster: Any, other: Any) -> bool:
     return cluster == other if are_names else cluster is other
 
 
+def _n_groups(found: Fit, kind: str, clusters: np.ndarray | None) -> int | None:
+    """How many independent units or clusters of positive weight are behind a covariance."""
+    terms = found.outcome.derivatives
+    if kind not in ("robust", "opg") and clusters is None:
+        return None
+    if isinstance(terms, Scores):
+        people = found.frequencies()
+        sizes = (found.weights() > 0) * (1 if people is None else people)
+    elif terms.rows is not None and len(terms.rows) > 1:
+        # A model's rows need not be its units, and then have no weights.
+        weights = found.weights()
+        sizes = weights > 0 if len(weights) == len(terms.rows) else terms.rows.any(axis=1)
+    else:
+        sizes = np.ones(1 if clusters is None else len(clusters))
+    return int(found.team.total(sizes.sum()) if clusters is None else len(set(clusters[sizes > 0])))
+
+
+def _with_note(covariance: Covariance, found: Fit, clusters: np.ndarray | None) -> Covariance:
+    count, kind = _n_groups(found, covariance.kind, clusters), covariance.kind
+    n_free, noun = int((~found.outcome.point.held).sum()), "unit" if clusters is None else "cluster"
+    if count is None or count >= max(_ENOUGH_GROUPS, n_free + 1) or not n_free:
+        return covariance
+    cure = "Leave cluster out" if clusters is not None else "Use more units"
+    if clusters is None and found.outcome.method == "msl":
+        cure = "If the model holds, use cov='hessian'"
+    if count < 2 or (kind == "opg" and count <= n_free):
+        note = (
+            f"There are no standard errors: cov={kind!r} measures how the {noun}s differ, and "
+            f"{'only one has' if count < 2 else f'only {count} have'} a positive weight. {cure}."
+        )
+        return covariance._replace(in_search=covariance.in_search * np.nan, j_test=None, note=note)
+    note = f"The standard errors rest on only {count} {noun}s, and are likely to be too small."
+    return covariance._replace(note=note if kind != "opg" else "")
+
+
 def covariance_of(found: Fit, kind: str, cluster: Any) -> Covariance:
+    clusters = _checked_clusters(found.cov_kinds(), found.clusters, kind, cluster, found.team)
+    covariance = _covariance(found, kind, cluster, clusters)
+    return _with_note(covariance, found, clusters) if found.outcome.converged else covariance
+
+
+def _covariance(found: Fit, kind: str, cluster: Any, clusters: np.ndarray | None) -> Covariance:
     outcome, terms = found.outcome, found.outcome.derivatives
     is_as_fitted = kind == found.request.cov and _is_same(cluster, found.request.cluster)
-    clusters = _checked_clusters(found.cov_kinds(), found.clusters, kind, cluster, found.team)
     if kind == "robust" and clusters is None:
         kind = found.cov_kinds()[0]
     # Only the sandwich counts the simulation term, and holds for any weighting of moments.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError, require_count
 from jaxsim.estimators import as_vector
@@ -23,6 +23,10 @@ from jaxsim.models import entry_names, is_untraceable
 
 if TYPE_CHECKING:
     from jaxsim.fitting._result import Result
+
+ROUNDING = 1e-12
+"""A standard error below this share of its estimate is what rounding has left of none."""
+_PROBES = 8
 
 Quantity = Callable[[PyTree, bool], Float[Array, " entry"]]
 """A traceable function of the stored parameters, and of whether few draws will do."""
@@ -49,6 +53,8 @@ class Derived:
     simulated: pd.DataFrame | None = None
     """Their values under each of Krinsky and Robb's draws."""
     note: str = ""
+    _untested: Bool[np.ndarray, " entry"] | bool = False
+    """The entries that move only with parameters on a boundary."""
 
     @property
     def bse(self) -> pd.Series:
@@ -65,10 +71,12 @@ class Derived:
         return self.simulated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        z = self.params / self.bse.where(self.bse > 0)
+        has_test = (self.bse > 0) & ~np.asarray(self._untested)
+        z = self.params / self.bse.where(has_test)
         pvalues = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
         ends = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
         table = {"estimate": self.params, "std err": self.bse, "z": z, "P>|z|": pvalues}
+        ends.loc[~has_test.to_numpy()] = np.nan
         return pd.concat([pd.DataFrame(table), ends], axis=1)
 
     def _formats(self) -> Any:
@@ -82,19 +90,19 @@ class Derived:
 
 def _search_root(result: "Result") -> np.ndarray:
     """A root of the covariance in the search's coordinates. Those that are held count as known."""
-    cov = result._covariance.in_search
+    cov = np.nan_to_num(result._covariance.in_search)
     size = np.sqrt(np.maximum(np.diagonal(cov), 0))
     scale = np.where(size > 0, size, 1)
     values, vectors = np.linalg.eigh(cov / scale[:, None] / scale)
     return size[:, None] * vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
-def _drawn(result: "Result", flat: np.ndarray, how: KrinskyRobb) -> np.ndarray:
+def _drawn(result: "Result", flat: np.ndarray, how: KrinskyRobb, root: np.ndarray) -> np.ndarray:
     """Stored parameters. Drawing in the search's coordinates keeps a fixed correlation fixed."""
     function, point = result._found.spec.function, result._point
     is_reported = not np.array_equal(point.stored_jacobian, np.eye(len(flat)))
     noise = np.random.default_rng(key_of(how.seed)).normal(size=(how.n_simulations, len(flat)))
-    drawn = (point.values if is_reported else flat) + noise @ _search_root(result).T
+    drawn = (point.values if is_reported else flat) + noise @ root.T
     # The sign of a spread means nothing, so a negative draw is as good as its mirror image.
     is_mirrored = [p.is_spread and (is_reported or p.coupled is None) for p in function.parameters]
     limits = [(is_reported and p.coupled) or (p.lower, p.upper) for p in function.parameters]
@@ -124,26 +132,64 @@ def propagated(
             return quantity(unravel(x), True)
 
         if isinstance(how, KrinskyRobb):
-            points = np.vstack([flat, _drawn(result, np.asarray(flat), how)])
-            found = np.asarray(jax.lax.map(rough, jnp.asarray(points)))
-            simulated = pd.DataFrame(found[1:] - found[0] + value, columns=index)
-            root = (found[1:] - found[1:].mean(axis=0)).T / math.sqrt(how.n_simulations - 1)
-            if not np.isfinite(found).all():
-                note = f"{note} Some draws of the parameters give no finite value.".strip()
-            return Derived(pd.Series(value, index), root, simulated, note)
-        jacobian = np.asarray(jax.jacfwd(rough)(flat))
-    stored = result._point.stored_jacobian @ _search_root(result)
-    jacobian = np.where(stored.any(axis=1), jacobian, 0)
-    root = jacobian @ stored
-    # What cancels to rounding is a function of fixed parameters alone.
-    root[np.abs(root) < 1e-10 * (np.abs(jacobian) @ np.abs(stored)).max(axis=1)[:, None]] = 0
-    return Derived(pd.Series(value, index), root, None, note)
+            root, inner, gaps = _by_simulation(result, rough, np.asarray(flat), how)
+            simulated = pd.DataFrame(gaps + value, columns=index)
+        else:
+            root, inner = _by_delta(result, np.asarray(jax.jacfwd(rough)(flat)))
+            simulated = None
+    notes, floor = [note, result._covariance.note], ROUNDING * np.abs(value)
+    if simulated is not None and not np.isfinite(simulated.to_numpy()).all():
+        notes.append("Some draws of the parameters give no finite value.")
+    is_certain = np.linalg.norm(root, axis=1) <= floor
+    root[is_certain] = 0
+    untested = (np.linalg.norm(inner, axis=1) <= floor) & ~is_certain
+    if untested.any():
+        notes.append("An entry that moves only with parameters on a boundary has no test.")
+    if np.isnan(result._covariance.in_search).all():
+        root, simulated = root * np.nan, None
+    return Derived(
+        pd.Series(value, index), root, simulated, " ".join(filter(None, notes)), untested
+    )
+
+
+def _by_delta(result: "Result", jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the covariance, and one that takes the parameters on a boundary as known."""
+
+    def root_from(in_search: np.ndarray) -> np.ndarray:
+        stored = result._point.stored_jacobian @ in_search
+        slopes = np.where(stored.any(axis=1), jacobian, 0)
+        root = slopes @ stored
+        # What cancels to rounding is a function of fixed parameters alone.
+        root[np.abs(root) < 1e-10 * (np.abs(slopes) @ np.abs(stored)).max(axis=1)[:, None]] = 0
+        return root
+
+    whole = _search_root(result)
+    return root_from(whole), root_from(whole * ~result._point.flagged[:, None])
+
+
+def _by_simulation(
+    result: "Result", rough: Callable[[Array], Array], flat: np.ndarray, how: KrinskyRobb
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As ``_by_delta``, and each draw's difference from the estimate."""
+    whole, count = _search_root(result), how.n_simulations
+    inner = whole * ~result._point.flagged[:, None]
+    # A few more draws show whether anything moves while those parameters are held.
+    points = [flat, _drawn(result, flat, how, whole), _drawn(result, flat, how, inner)[:_PROBES]]
+    values = np.asarray(jax.lax.map(rough, jnp.asarray(np.vstack(points))))
+    gaps, probes = np.split(values[1:] - values[0], [count])
+    return (gaps - gaps.mean(axis=0)).T / math.sqrt(count - 1), probes.T, gaps
 
 
 class _ByName(dict):
     """The parameters. A name without its brackets gives the whole of a user's array."""
 
+    def __init__(self, entries: dict[str, Array], arrays: dict[str, Array]) -> None:
+        super().__init__(entries)
+        self._arrays = arrays
+
     def __missing__(self, name: Any) -> Any:
+        if name in self._arrays:
+            return self._arrays[name]
         entries = [re.fullmatch(rf"{re.escape(str(name))}\[([\d, ]+)\]", key) for key in self]
         if not (found := [entry for entry in entries if entry]):
             raise ModelError(f"{name!r} is no parameter. They are {', '.join(self)}.")
@@ -168,7 +214,8 @@ def derive(
     names: list[str] = []
 
     def quantity(params: PyTree, is_rough: bool = False) -> Array:
-        value = function(_ByName(result._found.spec.function.named(params)))
+        model = result._found.spec.function
+        value = function(_ByName(model.named(params), model.whole_arrays(params)))
         if isinstance(value, pd.Series):
             raise ModelError("JAX cannot pass through pandas. Return a dict in place of a Series.")
         names[:] = entry_names(value, "value") if index is None else []

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jaxsim.errors import Status
 from jaxsim.fitting._coordinates import Coordinates
 from jaxsim.fitting._search import Optimum, Search
-from jaxsim.models import Problem, Specification, is_near_singular, separating
+from jaxsim.models import Comparisons, Problem, Specification, is_near_singular, separating
 from jaxsim.solvers import Quadratic, newton_steps
 
 # Twice the loss in log-likelihood that rejects a zero standard deviation at 5%: half of the
@@ -19,6 +19,9 @@ _BOUNDARY_STATISTIC = 2.706
 # Near zero the log-likelihood is quadratic in the variance, so a standard deviation's t-ratio
 # is about twice the root of the statistic. Beyond this ratio there is no need to look.
 _CLEAR_OF_ZERO = 3.6
+# An index with a standard error this large says nothing of an outcome's probability.
+_LOOSE = 5.0
+_UNITS_AT_A_TIME = 4096
 
 
 def some(items: Sequence[Any], most: int = 8) -> str:
@@ -42,13 +45,38 @@ def _no_finite_maximum(named: str) -> str:
     )
 
 
-def separation(coordinates: Coordinates, spec: Specification, problem: Problem) -> str:
-    """The message for data that leave no finite maximum, and otherwise nothing."""
+def _comparisons(spec: Specification, problem: Problem, units: np.ndarray) -> Comparisons | None:
+    return spec.comparisons(jax.tree.map(lambda leaf: np.asarray(leaf)[units], problem.data))
+
+
+def _has_a_loose_index(optimum: Optimum, spec: Specification, problem: Problem) -> bool:
+    """Whether the likelihood all but ignores some outcome's index, as if that were certain."""
+    counted, inverse = np.flatnonzero(np.asarray(problem.weights)), optimum.inverse_hessian()
+    for units in np.array_split(counted, 1 + len(counted) // _UNITS_AT_A_TIME):
+        if (rows := _comparisons(spec, problem, units)) is None:
+            break
+        n = rows.margins.shape[1]
+        variances = np.einsum("ik,ik->i", rows.margins @ inverse[:n, :n], rows.margins)
+        variances = variances[variances > 0]
+        if len(variances) and variances.max() > min(_LOOSE**2, 1e4 * np.median(variances)):
+            return True
+    return False
+
+
+def separation(
+    optimum: Optimum, coordinates: Coordinates, spec: Specification, problem: Problem
+) -> str:
+    """The message for data that leave no finite maximum, and otherwise nothing.
+
+    Far along a flat ridge, simulation noise or rounding can pass for a maximum.
+    """
     if spec.team.is_shared:
         return ""
-    counted = np.asarray(problem.weights) > 0
-    rows = spec.comparisons(jax.tree.map(lambda leaf: np.asarray(leaf)[counted], problem.data))
-    if rows is None:
+    if optimum.converged:
+        is_exact = not problem.n_dims and optimum.state.eps < 1e-12
+        if is_exact or not _has_a_loose_index(optimum, spec, problem):
+            return ""
+    if (rows := _comparisons(spec, problem, np.asarray(problem.weights) > 0)) is None:
         return ""
     n = rows.margins.shape[1]
     at_fault = separating(rows, np.isinf(coordinates.lower[:n]), np.isinf(coordinates.upper[:n]))

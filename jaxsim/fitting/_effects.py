@@ -15,6 +15,7 @@ from jaxsim.errors import ModelError
 from jaxsim.fitting._averages import Averager, predicted
 from jaxsim.fitting._derived import Derived, KrinskyRobb, Quantity, propagated
 from jaxsim.fitting._options import nearest
+from jaxsim.fitting._scenarios import warn_if_unread
 from jaxsim.models import ModelFunction
 
 if TYPE_CHECKING:
@@ -46,14 +47,20 @@ class _Variable:
             near = nearest(name, sample.spec.variables)
             raise ModelError(f"The model does not use a column {name!r}. Try {near}.")
         self._sample, self.name = sample, name
-        self.values, self.real = sample.data.values(name)
+        blank = list(sample.spec.blank_levels.get(name, ()))
+
+        def filled(data: Any) -> tuple[np.ndarray, np.ndarray]:
+            values, real = data.values(name)
+            return values, real & ~pd.DataFrame(values).isin(blank).to_numpy()
+
+        self.values, self.real = filled(sample.data)
         # A scenario may hold it constant, so the fitted data say what kind of column it is.
-        values, real = fitted.values(name)
+        values, real = filled(fitted)
         self._seen = seen = pd.Series(values[real]).infer_objects()
         is_number = seen.dtype.kind in "fiu" and not sample.spec.variables[name]
-        self.levels = None if is_number and not seen.isin([0, 1]).all() else fitted.levels(name)
-        if is_number and self.levels is not None:
-            self.levels = [0, 1]
+        self.levels = [0, 1] if seen.isin([0, 1]).all() else None
+        if not is_number:
+            self.levels = [level for level in fitted.levels(name) if level not in blank]
         first = values[np.arange(len(values)), real.argmax(axis=1)][:, None]
         self._describes_the_case = ((values == first) | ~real).all()
 
@@ -64,7 +71,9 @@ class _Variable:
             yield _EVERY, self.real
             return
         for j, label in enumerate(data.alternatives):
-            yield label, self.real & (np.arange(len(data.alternatives)) == j)
+            # An opt-out that does not have the attribute cannot have it changed.
+            if self.real[:, j].any() or not data.available[:, j].any():
+                yield label, self.real & (np.arange(len(data.alternatives)) == j)
 
     def arrays(self, where: np.ndarray, values: Any) -> PyTree:
         changed = self.values.astype(float) if self.levels is None else self.values.copy()
@@ -102,6 +111,7 @@ def _listed(result: "Result", sample: Averager, variables: Any) -> list[_Variabl
     if not len(names):
         raise ModelError("variables is empty. Name at least one column.")
     fitted = sample.spec.table(result._found.data)
+    warn_if_unread(sample.spec, sample.data, result._found.data, stacklevel=3)
     return [_Variable(sample, fitted, name) for name in names]
 
 
@@ -205,6 +215,8 @@ def shares(
         _sample_of(result, one, n_draws)
         for one in (data, relative_to)[: 1 + (relative_to is not None)]
     ]
+    baseline = result._found.data if relative_to is None else relative_to
+    warn_if_unread(result._found.spec, samples[0].data, baseline, stacklevel=2)
     outcomes = [sample.outcomes(result._point.params) for sample in samples]
     index = outcomes[0][0].union(outcomes[-1][0], sort=False)
 

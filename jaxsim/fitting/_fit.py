@@ -93,11 +93,13 @@ def fit(
     """
     searching = method, n_draws, draws, seed, adapt, start, fixed, bounds, n_starts
     result = fit_quietly(model, data, Request(*searching, cov, cluster, progress, devices, dtype))
+    for remark in result._found.outcome.remarks:
+        warnings.warn(remark, FitWarning, stacklevel=3)
     if not result.converged:
         warnings.warn(result.message, FitWarning, stacklevel=3)
     elif caution := result._found.outcome.caution:
         warnings.warn(caution, SimulationWarning, stacklevel=3)
-    return result
+    return result._warned(stacklevel=3)
 
 
 def fit_quietly(model: Model, data: Any, request: Request) -> Result:
@@ -109,7 +111,7 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Result:
         )
     if request.n_starts is not None:
         require_count("n_starts", request.n_starts)
-    data = private(data)
+    data = model.tidied(private(data))
     dtype, (team, mesh) = _checked_dtype(request.dtype), team_and_mesh(request.devices)
     with jax.enable_x64(True), one_blas_thread(), Progress(request.progress) as bar:
         spec = model.specify(data, request.start)
@@ -127,7 +129,10 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Result:
         solve = by_matching if problem.log_likelihood is None else by_likelihood
         checked = request._replace(method=method, devices=mesh, dtype=dtype)
         outcome = solve(spec, data, problem, coordinates, checked, clusters, bar)
-        counts = team.total(np.array([spec.count(data), problem.n_units])).tolist()
+        remarks, people = (*spec.remarks(data), *outcome.remarks), spec.frequencies(data)
+        outcome = outcome._replace(message=" ".join([outcome.message, *remarks]), remarks=remarks)
+        n_units = problem.n_units if people is None else people.sum()
+        counts = team.total(np.array([spec.count(data), n_units])).tolist()
     found = Fit(model, data, request, spec, outcome, team, counts)
     return Result(found, request.cov, request.cluster)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsim.data import ChoiceData
+from jaxsim.data import ChoiceData, by_chooser
 from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import inverse_variance
 from jaxsim.fitting._derived import derive
@@ -76,6 +76,8 @@ def wald_test(
         function = differences
 
     found = derive(result, function)
+    if found.bse.isna().all() and result._covariance.note:
+        raise ModelError(result._covariance.note)
     if not (found.bse > 0).all():
         raise ModelError(
             "Part of this hypothesis has no variance: it involves only parameters that are fixed "
@@ -90,7 +92,10 @@ def wald_test(
             "each other, or there are too few clusters for so many."
         )
     statistic = float(gaps @ weighting @ gaps)
-    return Test("Wald test", statistic, int(rank), upper_tail(statistic, int(rank)))
+    note = "Part of it rests on a boundary, where the test does not hold." * bool(
+        np.any(found._untested)
+    )
+    return Test("Wald test", statistic, int(rank), upper_tail(statistic, int(rank)), note)
 
 
 def _positive_counts(correlation: np.ndarray) -> np.ndarray:
@@ -111,6 +116,7 @@ def _outcomes(found: Fit) -> dict[Any, np.ndarray]:
     """The weights, and the arrays that hold outcomes. A user's model marks none as such."""
     data = found.data
     if isinstance(data, ChoiceData):
+        data = by_chooser(data)
         order, weights = np.argsort(data.alternatives.astype(str)), data.weights[data.unit_of_case]
         choice = np.argsort(order)[data.choice]
         return {"choice": choice, "available": data.available[:, order], "weights": weights}
@@ -188,7 +194,7 @@ def lr_test(result: "Result", restricted: "Result") -> Test:
     if spreads:
         terms = " + ".join(f"{mass:.3g} chi2({k})" for mass, k in zip(masses, degrees, strict=True))
         notes.insert(0, f"Zero is the boundary of {', '.join(spreads)}, so it is read as {terms}.")
-    if (result._found.spec.weights(result._found.data) != 1).any():
+    if result._found.has_weights():
         notes.append("It takes weights as counts. For sampling weights, use wald_test.")
     if result.options["cluster"] is not None:
         notes.append("It takes units as independent. For clusters, use wald_test.")

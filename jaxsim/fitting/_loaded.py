@@ -42,6 +42,7 @@ class Source:
     trusts_options: bool
     formula_revision: int = FORMULA_REVISION
     """That of the release which made the estimates."""
+    frequencies: np.ndarray | None = None
 
     def required_data(self) -> Any:
         if not self.has_data:
@@ -124,10 +125,15 @@ class LoadedFit(Fit):
             )
         return self.source.weights
 
+    def frequencies(self) -> np.ndarray | None:
+        return self.source.frequencies
+
     def clusters(self, cluster: Any) -> np.ndarray:
         source, n_units = self.source, len(self.weights())
         if np.ndim(cluster) == 0 or source.has_data:
             data = source.required_data()
+            if isinstance(data, ChoiceData) and data.counts is not None:
+                return source.spec.clusters(data, cluster)
             if isinstance(data, ChoiceData | PanelData):
                 return data.cluster_codes(cluster)
             is_by_row = not isinstance(data, pd.DataFrame) or (

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
+from jaxsim.data import ChoiceData, by_chooser
 from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import compiled
 from jaxsim.fitting._record import Fit
@@ -28,6 +29,7 @@ def membership(found: Fit, data: Any, posterior: bool) -> pd.DataFrame:
         raise ModelError(
             f"Only a LatentClassLogit has classes, and this is a {type(found.model).__name__}."
         )
+    data = by_chooser(data) if posterior and isinstance(data, ChoiceData) else data
     if posterior and getattr(data, "choice", ()) is None:
         raise DataError(
             "Posterior membership needs choices, and these data have none. Pass posterior=False, "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
-from jaxsim.data import ChoiceData, three_parts
+from jaxsim.data import by_chooser, frequencies, three_parts
 from jaxsim.errors import ModelError
 from jaxsim.fitting._hypotheses import Test, lr_test, wald_test
 from jaxsim.fitting._model_check import require_converged
@@ -36,8 +36,8 @@ def _with_artificial_variables(
     v: Float[np.ndarray, "case alternative m"],
 ) -> Test:
     """Theorem 6.3."""
-    found, p = result._found, predict(result).to_numpy()[:, :, None]
-    data: ChoiceData = found.data
+    found, data = result._found, by_chooser(result._found.data)
+    p = predict(result, data).to_numpy()[:, :, None]
     z = (v - (p * v).sum(axis=1, keepdims=True)) ** 2 / 2
     known, new = ((a - (p * a).sum(axis=1, keepdims=True))[data.available] for a in (x, z))
     columns = {f"artificial({names[k]})": z[:, :, k] for k in _independent(known, new)}
@@ -45,8 +45,11 @@ def _with_artificial_variables(
     first, *others = three_parts(model.formula)  # type: ignore
     first = " + ".join(filter(None, [first, *(f"`{name}`" for name in columns)]))
     larger = Logit(" | ".join([first, *others]), constants=model.constants, base=model.base)  # type: ignore
-    fitted = result._refit(larger, data.with_columns(columns), start=result.params)
-    is_plain = (data.weights == 1).all() and result.options["cluster"] is None
+    options: dict[str, object] = {"start": result.params}
+    if (cluster := result.options["cluster"]) is not None and data is not found.data:
+        options["cluster"] = found.clusters(cluster)
+    fitted = result._refit(larger, data.with_columns(columns), **options)
+    is_plain = not found.has_weights() and cluster is None
     test = lr_test(fitted, result) if is_plain else wald_test(fitted, list(columns))
     return Test("Test for mixing", test.statistic, test.df, test.pvalue, "", fitted)
 
@@ -71,12 +74,13 @@ def mixing_test(result: "Result", variables: str | Sequence[str], *, n_draws: in
     mixed logit it is the Lagrange multiplier test.
     """
     found, names = result._found, [variables] if isinstance(variables, str) else list(variables)
-    function, data = found.spec.function, found.data
+    function = found.spec.function
     require_converged(found)
     if not names:
         raise ModelError("variables is empty. Name at least one coefficient or column.")
     if not isinstance(function, LogitMixture) or result.method != "msl":
         raise ModelError("The test for mixing needs a logit or a mixed logit, by method='msl'.")
+    data = by_chooser(found.data)
     arrays, known = found.spec.arrays(data), list(found.spec.coefficient_names)  # type: ignore
     x, free = data.unpad(arrays["x"]), result.params.index[~result._point.held]
     v = np.stack([x[:, :, known.index(n)] if n in known else data.column(n) for n in names], axis=2)
@@ -89,11 +93,15 @@ def mixing_test(result: "Result", variables: str | Sequence[str], *, n_draws: in
     own = found.outcome.derivatives.scores[:, ~result._point.held]  # type: ignore
     kept = _independent(own, new)
     scores = data.weights[:, None] * np.column_stack([own, new[:, kept]])
+    people = frequencies(data)
     if (cluster := result.options["cluster"]) is not None:
         scores = pd.DataFrame(scores).groupby(found.clusters(cluster)).sum().to_numpy()
+    # A row that stands for many people counts as that many rows.
+    ones = np.ones(len(scores)) if people is None or cluster is not None else np.sqrt(people)
+    scores = scores / ones[:, None]
     if len(scores) <= scores.shape[1]:
         raise ModelError(f"This test needs more than {scores.shape[1]} units or clusters.")
     basis = np.linalg.qr(scores / np.linalg.norm(scores, axis=0))[0]
     # Theorem 6.4: the explained sum of squares of a regression of ones on the scores.
-    statistic = float((basis.sum(axis=0) ** 2).sum())
+    statistic = float(((ones @ basis) ** 2).sum())
     return Test("Test for further mixing", statistic, len(kept), upper_tail(statistic, len(kept)))

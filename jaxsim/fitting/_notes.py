@@ -1,6 +1,7 @@
 """What a converged fit has to add about its draws and its starts."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,15 @@ from jaxsim.fitting._simulation_error import LARGE, draws_needed
 from jaxsim.fitting._strategy import Solution
 
 
+class Cures(NamedTuple):
+    """What decides the ways in which a user can reduce simulation error."""
+
+    are_draws_given: bool
+    can_adapt: bool
+
+
 def simulation_note(
-    solution: Solution, names: Sequence[str], plan: int | AutoDraws, is_adapted: bool
+    solution: Solution, names: Sequence[str], plan: int | AutoDraws, cures: Cures
 ) -> str:
     """A warning's text if simulation error is too large, and otherwise nothing."""
     error, n_draws = solution.error, solution.optimum.n_draws
@@ -26,13 +34,14 @@ def simulation_note(
         if ratios.max() <= LARGE:
             return ""
         excess = ratios.max() / AutoDraws().tolerance
-        lead, cure = f"With {n_draws:,} draws simulation error is large", "Leave n_draws out"
+        lead = f"With {n_draws:,} draws simulation error is large"
+        cure = "Give more, or leave draws out" if cures.are_draws_given else "Leave n_draws out"
     return (
         f"{lead}: {ratios.max():.2g} standard errors for {names[int(ratios.argmax())]}, "
         f"{error.log_likelihood:.2g} in the log-likelihood, and up to "
         f"{error.in_standard_errors:.0%} of a standard error itself. About "
         f"{draws_needed(n_draws, excess):,} draws would do. {cure}"
-        f"{'' if is_adapted else ', or try adapt=True'}."
+        f"{', or try adapt=True' * cures.can_adapt}."
     )
 
 

@@ -16,6 +16,7 @@ from jaxsim.estimators import Team, compiled
 from jaxsim.fitting._averages import shared_uniforms
 from jaxsim.fitting._model_check import require_converged
 from jaxsim.fitting._objective import Objective
+from jaxsim.fitting._scenarios import warn_if_unread
 from jaxsim.fitting._uniforms import Uniforms
 from jaxsim.fitting._welfare import taste_function
 from jaxsim.models import LogitMixture, ModelFunction, Problem
@@ -45,6 +46,10 @@ def each_unit(one: Callable, function: Any, params: PyTree, arrays: PyTree, n_dr
         return jax.tree.map(np.asarray, _mapped(one, function, params, arrays, stream))
 
 
+def _index(labels: Any) -> pd.Index:
+    return labels if isinstance(labels, pd.Index) else pd.Index(labels)
+
+
 def _given_history(function: LogitMixture, params: PyTree, pair: PyTree, uniforms: Array) -> Array:
     unit, history = pair
     coefficients, logs = function.posterior(params, history, uniforms)
@@ -69,6 +74,7 @@ def predict(
             "This model gives only a likelihood or moments, so it has nothing to predict."
         )
     arrays = spec.arrays(data, outcomes=False)
+    warn_if_unread(spec, data, found.data, stacklevel=2)
     values = each_unit(type(function).predict, function, params, arrays, n_draws)
     if conditional is False:
         return spec.label_predictions(values, data)
@@ -76,6 +82,8 @@ def predict(
         raise ModelError("conditional needs a mixed or latent class logit.")
     history = found.data if conditional is True else conditional
     past = spec.arrays(history)
+    if history.counts is not None:
+        raise ModelError("Counted choices belong to no one person, so leave conditional out.")
     places = history.units.get_indexer(data.units)
     if data.has_persons != history.has_persons or (places < 0).all():
         raise DataError(
@@ -98,7 +106,8 @@ def individual_coefficients(
     moments = type(function).taste_moments
     mean, variance = each_unit(moments, function, result._point.params, arrays, n_draws)
     parts = mean, np.sqrt(np.maximum(variance, 0))
-    return Coefficients(*(pd.DataFrame(x[:, : len(names)], data.units, list(names)) for x in parts))
+    units = _index(spec.unit_labels(data))
+    return Coefficients(*(pd.DataFrame(x[:, : len(names)], units, list(names)) for x in parts))
 
 
 def log_likelihoods(result: "Result", data: Any = None, *, n_draws: int = 4096) -> pd.Series:
@@ -107,11 +116,11 @@ def log_likelihoods(result: "Result", data: Any = None, *, n_draws: int = 4096) 
     if found.spec.log_likelihood is None:
         raise ModelError("This model has moments, and no likelihood.")
     if data is None:
-        labels = pd.Index(found.spec.unit_labels(found.data))
+        labels = _index(found.spec.unit_labels(found.data))
         return pd.Series(found.outcome.derivatives.values, labels, name="log-likelihood")  # type: ignore
     with jax.enable_x64(True):
         arrays, function = found.spec.arrays(data), found.spec.function_for(data)
-        labels = pd.Index(found.spec.unit_labels(data))
+        labels = _index(found.spec.unit_labels(data))
         problem = Problem(function, params, arrays, jnp.ones(len(labels)))
         adapts = result._outcome.is_adapted or function.adapts_by_default(arrays)
         adapted = function.adapted() if adapts else None

@@ -117,6 +117,8 @@ class Outcome(NamedTuple):
     maxima: pd.DataFrame
     method: str
     j_test: JTest | None
+    remarks: tuple[str, ...] = ()
+    """Warnings about input that was ignored or may be misread. ``fit`` adds them to ``message``."""
 
 
 class Description(NamedTuple):
@@ -127,6 +129,8 @@ class Description(NamedTuple):
     """``None`` in a model with a likelihood."""
     cov_kinds: list[str]
     implied: pd.DataFrame | None
+    scales: dict[str, tuple[str, ...]]
+    """As the specification's."""
 
 
 def cov_kinds_of(spec: Specification) -> list[str]:
@@ -155,13 +159,21 @@ class Fit(NamedTuple):
         params = pd.Series(point.values, pd.Index(point.names), copy=True)
         implied = spec.implied(params) if self.outcome.converged else None
         moment_names = list(spec.moments.names) if spec.log_likelihood is None else None
-        return Description(spec.title, moment_names, self.cov_kinds(), implied)
+        return Description(spec.title, moment_names, self.cov_kinds(), implied, spec.scales)
 
     def cov_kinds(self) -> list[str]:
         return cov_kinds_of(self.spec)
 
     def weights(self) -> Float[np.ndarray, " unit"]:
         return self.spec.weights(self.data)
+
+    def frequencies(self) -> np.ndarray | None:
+        return self.spec.frequencies(self.data)
+
+    def has_weights(self) -> bool:
+        """Whether the user gave any, beyond counting people."""
+        frequencies = self.frequencies()
+        return not np.allclose(self.weights(), 1 if frequencies is None else frequencies, 1e-12, 0)
 
     def clusters(self, cluster: Any) -> np.ndarray:
         return self.spec.clusters(self.data, cluster)

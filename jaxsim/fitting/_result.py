@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.data import private
+from jaxsim.errors import FitWarning
 from jaxsim.fitting import _derived, _effects, _hypotheses, _mixing_test, _prediction, _welfare
 from jaxsim.fitting._covariance import Covariance, covariance_of
+from jaxsim.fitting._derived import ROUNDING
 from jaxsim.fitting._membership import membership
 from jaxsim.fitting._model_check import ModelCheck, check_model, simulated
 from jaxsim.fitting._moment_tables import moment_table, sensitivity_table
 from jaxsim.fitting._options import half_width
 from jaxsim.fitting._record import Fit, JTest, Match
+from jaxsim.fitting._refitting import changed_options
 from jaxsim.fitting._summary import Summary, summary_of
 
 if TYPE_CHECKING:
@@ -31,11 +35,13 @@ class Result:
     def __init__(self, found: Fit, cov: str, cluster: Any, known: Covariance | None = None) -> None:
         self._found, self._outcome, self._point = found, found.outcome, found.outcome.point
         self._names, self._cluster = pd.Index(self._point.names), cluster
-        self._cov_option = cov if known is None or cov in found.cov_kinds() else found.request.cov
+        self._cov_option = cov
         self._covariance = known or covariance_of(found, cov, cluster)
         self.cov_type, jacobian = self._covariance.kind, self._point.jacobian
         reported = jacobian @ self._covariance.in_search @ jacobian.T
-        stuck = (np.diagonal(reported) == 0) & ~self._point.fixed
+        # A correlation of one has a variance that is zero but for rounding.
+        is_certain = np.abs(np.diagonal(reported)) <= (ROUNDING * self._point.values) ** 2
+        stuck = is_certain & ~self._point.fixed
         self._cov = np.where(stuck[:, None] | stuck, np.nan, reported)
 
     def _series(self, values: Any) -> pd.Series:
@@ -88,7 +94,7 @@ class Result:
     @property
     def message(self) -> str:
         """How the fit ended, in words."""
-        return self._outcome.message
+        return f"{self._outcome.message} {self._covariance.note}".strip()
 
     @property
     def n_draws(self) -> int:
@@ -133,7 +139,12 @@ class Result:
 
     def with_cov(self, kind: str, cluster: Any = None) -> "Result":
         """The same fit with ``"robust"``, ``"hessian"`` or ``"opg"`` standard errors."""
-        return Result(self._found, kind, cluster)
+        return Result(self._found, kind, cluster)._warned(stacklevel=2)
+
+    def _warned(self, stacklevel: int) -> "Result":
+        if self.converged and np.isnan(self._covariance.in_search).all() and self._covariance.note:
+            warnings.warn(self._covariance.note, FitWarning, stacklevel=stacklevel + 1)
+        return self
 
     @property
     def data(self) -> Any:
@@ -162,10 +173,9 @@ class Result:
     def _refit(self, model: Any, data: Any, **options: Any) -> "Result":
         from jaxsim.fitting._fit import fit
 
-        start = (
-            self.params if self.converged and not self.on_boundary else self._found.request.start
-        )
-        return fit(model, data, **{**self.options, "start": start, **options})
+        is_good_start = self.converged and not self.on_boundary
+        inherited = self.options | ({"start": self.params} if is_good_start else {})
+        return fit(model, data, **changed_options(inherited, options, self._found.spec))
 
     # Each of these is documented beside its code.
     predict = _prediction.predict
@@ -231,7 +241,7 @@ class Result:
 
     def __deepcopy__(self, memo: Any = None) -> "Result":
         # Nothing changes a fit, so a copy may share it, functions included.
-        return Result(self._found, self.cov_type, self._cluster, self._covariance)
+        return Result(self._found, self._cov_option, self._cluster, self._covariance)
 
     __copy__ = __deepcopy__
 

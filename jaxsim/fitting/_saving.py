@@ -41,6 +41,7 @@ def _source_of(found: Fit) -> Source:
         units=found.spec.unit_labels(found.data) if is_whole else None,
         trusts_model=True,
         trusts_options=True,
+        frequencies=found.frequencies() if is_whole else None,
     )
 
 
@@ -69,7 +70,8 @@ def _write(result: Result, file: IO[bytes], with_data: bool) -> list[str]:
             del options["draws"]
     sections = _schema.sections_of(found.outcome, result._covariance, source.description)
     sections["sample"] = {"n_observations": found.counts[0], "n_units": found.counts[1]}
-    sections["sample"]["weights"] = source.weights
+    sections["sample"] |= {"weights": source.weights, "frequencies": source.frequencies}
+    sections["covariance"]["option"] = result._cov_option
     document = {name: encode.fields(section) for name, section in sections.items()}
     try:
         document["covariance"]["cluster"] = encode.attempt(cluster)
@@ -129,10 +131,12 @@ def _read(
             trusts_model=trusts_model,
             trusts_options=trusts_options,
             formula_revision=sections["model"].get("formula_revision", 1),
+            frequencies=sample.get("frequencies"),
         )
         lazy: Any = source
         found = LoadedFit(lazy, lazy, request, lazy, outcome, Team(), source.counts)
-        return Result(found, covariance.kind, sections["covariance"]["cluster"], covariance)
+        option = _schema.cov_option(sections["covariance"], request, description)
+        return Result(found, option, sections["covariance"]["cluster"], covariance)
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None, data: Any = None) -> Result:
@@ -150,6 +154,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, data: Any 
     """
     if not (model is None or isinstance(model, Model)):
         raise ModelError(f"model must be the model that was fitted, not {type(model).__name__}.")
+    data = data if model is None or data is None else model.tidied(data)
     with open(Path(path).expanduser(), "rb") as file:
         result = _read(file, os.fspath(path), model, data, model is not None, False)
     source = _source_of(result._found)

@@ -4,6 +4,7 @@ Every later release must read what is written here. A key is therefore never ren
 another meaning, and a key that is added needs a default for the files that lack it.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,8 +33,10 @@ MOMENTS = {
     key: key
     for key in "names observed gap jacobian weighting variance kind rows shared_noise lags".split()
 }
-COVARIANCE = {"kind": "kind", "matrix": "in_search", "j_test": "j_test", "of_moments": "of_moments"}
-DESCRIPTION = {key: key for key in ("title", "moment_names", "cov_kinds", "implied")}
+COVARIANCE = {"matrix": "in_search"} | {
+    key: key for key in ("kind", "j_test", "of_moments", "note")
+}
+DESCRIPTION = {key: key for key in ("title", "moment_names", "cov_kinds", "implied", "scales")}
 OPTIONS = {
     key: key
     for key in "method n_draws draws seed adapt start fixed bounds n_starts cov cluster".split()
@@ -69,6 +72,31 @@ def options_of(request: Request) -> dict[str, Any]:
     return _section(request._replace(dtype=dtype), OPTIONS)
 
 
+def cov_option(section: Mapping[str, Any], request: Request, description: Description) -> str:
+    """The ``cov`` that was asked for. A file without it has only the kind that this led to."""
+    kind, kinds = section["kind"], description.cov_kinds
+    usual = kinds[0] if section["cluster"] is None else "bootstrap"
+    is_as_fitted = kind not in kinds or (request.cov == "robust" and kind == usual != "robust")
+    return section.get("option", request.cov if is_as_fitted else kind)
+
+
+def _implied_scales(description: Mapping[str, Any], names: list[str]) -> dict[str, tuple[str, ...]]:
+    """For a file without ``scales``: what its title and its table of distributions say."""
+    implied, marks = description["implied"], {"lognormal": "log", "censored": "latent"}
+    kinds = {} if implied is None else dict(implied.get("distribution", {}))
+    scales = {}
+    for name in (name for name in names if not name.startswith("corr(")):
+        inner = re.sub(r"^(?:sd|spread)\((.*)\)$|^loading\((.*), .*\)$", r"\1\2", name)
+        shifted = (
+            term for term in kinds if inner.startswith(f"{term}:") and "shifts" in kinds[term]
+        )
+        term = inner if inner in kinds else next(shifted, inner)
+        own = [mark for word, mark in marks.items() if word in kinds.get(term, "")]
+        own += ["money"] * ("willingness" in description["title"] and term.split(":")[0] != "scale")
+        scales |= {name: tuple(own)} if own else {}
+    return scales
+
+
 def records_from(sections: Mapping[str, Any]) -> tuple[Outcome, Covariance, Description, Request]:
     point = Point(**_fields(sections["estimates"], ESTIMATES))
     if "scores" in sections:
@@ -79,9 +107,10 @@ def records_from(sections: Mapping[str, Any]) -> tuple[Outcome, Covariance, Desc
     vectors = point.values, point.fixed, point.held, point.flagged, outcome.simulation_error
     if any(np.shape(vector) != (len(point.names),) for vector in vectors):
         raise ValueError("the estimates and their names differ in number")
+    description = {"scales": _implied_scales(sections["description"], point.names)}
     return (
         outcome,
-        Covariance(**_fields(sections["covariance"], COVARIANCE)),
-        Description(**_fields(sections["description"], DESCRIPTION)),
+        Covariance(**_fields({"note": ""} | sections["covariance"], COVARIANCE)),
+        Description(**_fields(description | sections["description"], DESCRIPTION)),
         Request(**{OPTIONS[key]: value for key, value in sections["options"].items()}),
     )

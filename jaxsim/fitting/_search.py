@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsim.errors import Status
 from jaxsim.estimators import covariance
@@ -63,9 +63,17 @@ class Optimum(NamedTuple):
 
 
 class Search:
-    def __init__(self, objective: Objective, coordinates: Coordinates, progress: Progress) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        coordinates: Coordinates,
+        progress: Progress,
+        frequencies: Int[np.ndarray, " unit"] | None = None,
+    ) -> None:
         self.objective, self.coordinates, self.progress = objective, coordinates, progress
-        self.n_units = int(objective.total(np.count_nonzero(objective.weights)))
+        self.frequencies = np.ones(len(objective.weights)) if frequencies is None else frequencies
+        """How many independent units each of the objective's stands for."""
+        self.n_units = int(objective.total(self.frequencies @ (objective.weights != 0)))
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None

@@ -97,19 +97,21 @@ def _from_runs(
     by_unit = (moves**2).sum(axis=0)
     freedom = (k - 1) * total(by_unit.sum(axis=0)) ** 2 / total((by_unit**2).sum(axis=0))
 
+    of_one = weights / np.sqrt(search.frequencies)
+    # The scores sum to zero, so with few units a sandwich vanishes in some direction.
+    kinds = "robust" if search.n_units > (~held).sum() else "hessian", "hessian"
+
     def standard_errors(run: Terms, kind: str) -> Vector:
         try:
             cov = covariance(
-                kind, -run.hessian / search.mean_weight, run.scores, weights, None, held
+                kind, -run.hessian / search.mean_weight, run.scores, of_one, None, held
             )
         except np.linalg.LinAlgError:
             return np.full(len(held), np.nan)
         variance = np.diagonal(jacobian @ cov @ jacobian.T)
         return np.sqrt(total(variance) if kind == "robust" else variance)
 
-    errors = np.array(
-        [[standard_errors(run, kind) for kind in ("robust", "hessian")] for run in runs]
-    )
+    errors = np.array([[standard_errors(run, kind) for kind in kinds] for run in runs])
     error = SimulationError(
         total(flat.T @ flat) / (k - 1),
         inverse @ bias,

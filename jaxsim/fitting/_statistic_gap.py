@@ -138,10 +138,13 @@ class StatisticGap(Gap):
             self._target = np.asarray(target)
         if not np.isfinite(self._target).all():
             bad = ", ".join(np.array(self.names)[~np.isfinite(self._target)][:8])
-            raise DataError(
-                f"The statistic of the real data is not finite in {bad}. Look for missing values, "
-                "and drop them, or for an auxiliary model that these data cannot identify."
+            cure = (
+                "Look for a logarithm, a root or a division that fails on these data, or for an "
+                "auxiliary model that they cannot identify."
             )
+            if any(np.isnan(leaf).any() for leaf in map(np.asarray, jax.tree.leaves(self._data))):
+                cure = "The data have missing values: fill them in, or drop them."
+            raise DataError(f"The statistic of the real data is not finite in {bad}. {cure}")
         self._binding = Binding(None, self.function.statistic, matching == "pooled", estimates)  # type: ignore
         n_numbers, self._n_pieces = problem.n_dims * n_draws, 1
         if matching != "pooled":

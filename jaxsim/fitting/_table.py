@@ -24,8 +24,12 @@ _LATEX = str.maketrans(
         "'": r"\textquotesingle{}",
         '"': r"\texttt{\char34}",
         "−": "$-$",
+        "†": r"\dag{}",
+        "‡": r"\ddag{}",
+        "§": r"\S{}",
     }
 )
+_MATH = str.maketrans({"†": r"\dagger{}", "‡": r"\ddagger{}", "§": r"\mathsection{}"})
 # A notebook would otherwise typeset what stands between two dollar signs.
 NO_MATH = "tex2jax_ignore mathjax_ignore"
 
@@ -35,6 +39,12 @@ class Cell(NamedTuple):
     value: float | None = None
     """The number that ``text`` shows, or ``None`` for words."""
     stars: int = 0
+    marks: str = ""
+    """Keys to notes beneath the table."""
+
+    @property
+    def superscript(self) -> str:
+        return "*" * self.stars + self.marks
 
     @property
     def halves(self) -> tuple[str, str]:
@@ -85,6 +95,7 @@ class Table:
     _note: str
     _levels: Sequence[float]
     """The p-values that earn one star, two stars, and so on."""
+    _footnotes: Sequence[str] = ()
 
     @property
     def _rows(self) -> list[Row]:
@@ -94,7 +105,7 @@ class Table:
         """The most characters before a column's decimal point, and from it on."""
         numbers = [row.cells[column] for row in self._rows if row.cells[column].value is not None]
         before = max((len(cell.halves[0]) for cell in numbers), default=0)
-        return before, max((len(cell.halves[1]) + cell.stars for cell in numbers), default=0)
+        return before, max((len(cell.halves[1] + cell.superscript) for cell in numbers), default=0)
 
     def _notes(self, pattern: str) -> list[str]:
         key = ", ".join(pattern.format("*" * k, p) for k, p in enumerate(self._levels, 1))
@@ -107,7 +118,7 @@ class Table:
             (before, after), texts = self._extent(k), [_line(title)]
             for cell in (row.cells[k] for row in self._rows):
                 whole, rest = cell.halves
-                aligned = whole.rjust(before) + (rest + "*" * cell.stars).ljust(after)
+                aligned = whole.rjust(before) + (rest + cell.superscript).ljust(after)
                 texts.append(_line(cell.text) if cell.value is None else aligned)
             columns.append(texts)
         padded = [
@@ -117,7 +128,17 @@ class Table:
         ]
         head, *body = ("   ".join(texts) for texts in zip(*padded, strict=True))
         thick, thin, n = "=" * _width(head), "-" * _width(head), len(self._estimates)
-        lines = [thick, head, thin, *body[:n], thin, *body[n:], thick, _line(self._note)]
+        lines = [
+            thick,
+            head,
+            thin,
+            *body[:n],
+            thin,
+            *body[n:],
+            thick,
+            _line(self._note),
+            *self._footnotes,
+        ]
         return "\n".join(line.rstrip() for line in lines + self._notes("{} p < {:g}"))
 
     def as_html(self) -> str:
@@ -128,7 +149,7 @@ class Table:
             if cell.value is not None:
                 whole, rest = cell.halves
                 box = '<span style="display:inline-block;min-width:{}ch;text-align:{}">{}</span>'
-                stars = f"<sup>{'*' * cell.stars}</sup>" * bool(cell.stars)
+                stars = f"<sup>{cell.superscript}</sup>" * bool(cell.superscript)
                 text = box.format(before + 1, "right", whole.replace("-", "&minus;"))
                 text += box.format(after, "left", rest + stars)
             return f'<td style="text-align:center;white-space:nowrap">{text}</td>'
@@ -150,7 +171,10 @@ class Table:
         extents = [self._extent(k) for k in range(len(self._titles))]
         heading = '<th scope="col" style="text-align:center;padding:0.3em 1em">{}</th>'
         titles = "".join(heading.format(html.escape(title)) for title in self._titles)
-        notes = [html.escape(self._note), *self._notes("<sup>{}</sup> <i>p</i> &lt; {:g}")]
+        notes = [
+            *map(html.escape, (self._note, *self._footnotes)),
+            *self._notes("<sup>{}</sup> <i>p</i> &lt; {:g}"),
+        ]
         return "\n".join(
             [
                 f'<table class="{NO_MATH}" '
@@ -170,7 +194,8 @@ class Table:
         def entry(cell: Cell) -> str:
             if cell.value is None:
                 return cell.text and rf"\multicolumn{{1}}{{c}}{{{_latex(cell.text)}}}"
-            return cell.text.replace(",", "{,}") + f"^{{{'*' * cell.stars}}}" * bool(cell.stars)
+            above = f"^{{{cell.superscript.translate(_MATH)}}}" * bool(cell.superscript)
+            return cell.text.replace(",", "{,}") + above
 
         def line(row: Row) -> str:
             end = r" \\ \addlinespace[0.3em]" if row.part == "std err" else r" \\"
@@ -178,7 +203,7 @@ class Table:
 
         extents = [self._extent(k) for k in range(len(self._titles))]
         layout = "".join(f" D{{.}}{{.}}{{{a}.{max(b - 1, 0)}}}" for a, b in extents)
-        notes = [_latex(self._note), *self._notes("$^{{{}}}p<{:g}$")]
+        notes = [*map(_latex, (self._note, *self._footnotes)), *self._notes("$^{{{}}}p<{:g}$")]
         # A note takes no width, or a long one would stretch the last column.
         note = r"\multicolumn{%d}{l}{\rlap{\footnotesize %s}} \\"
         return "\n".join(
@@ -205,7 +230,7 @@ class Table:
         """
         index = pd.MultiIndex.from_tuples([(row.label, row.part) for row in self._rows])
         cells = [
-            [cell.value if numeric else cell.text + "*" * cell.stars for cell in row.cells]
+            [cell.value if numeric else cell.text + cell.superscript for cell in row.cells]
             for row in self._rows
         ]
         return pd.DataFrame(cells, index, pd.Index(self._titles), float if numeric else None)

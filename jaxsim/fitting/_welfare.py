@@ -17,6 +17,7 @@ from jaxsim.errors import DataError, FitWarning, ModelError
 from jaxsim.fitting._averages import Averager, shared_uniforms
 from jaxsim.fitting._derived import Derived, KrinskyRobb, propagated
 from jaxsim.fitting._options import nearest
+from jaxsim.fitting._scenarios import warn_if_unread
 from jaxsim.fitting._shared_terms import SharedTerms
 from jaxsim.fitting._weak_price import Divisor
 from jaxsim.models import (
@@ -105,7 +106,7 @@ class Population:
 
     def __init__(self, result: "Result") -> None:
         spec, data = _specification(result), result._found.data
-        self._function, self._weights = taste_function(result), spec.weights(data)
+        self._function, self._weights = taste_function(result), data.weights
         self._result, self._arrays = result, spec.arrays(data, outcomes=False)
         self.terms = SharedTerms(spec, data, self._arrays["x"])
 
@@ -346,6 +347,7 @@ def surplus_change(
             "A change in surplus compares the same cases under two scenarios. Build both data sets "
             "with the same case and person columns."
         )
+    warn_if_unread(spec, data, before, stacklevel=2)
     why, population = _why_no_mean(result, price, scaled=True), Population(result)
     divisor = population.divisor(price)
     cautions = [

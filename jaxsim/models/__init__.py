@@ -37,6 +37,7 @@ from jaxsim.models._problem import Parameter as Parameter
 from jaxsim.models._problem import Problem
 from jaxsim.models._problem import UnitLikelihood as UnitLikelihood
 from jaxsim.models._reweighted import Reweighted
+from jaxsim.models._separation import Comparisons as Comparisons
 from jaxsim.models._separation import separating as separating
 from jaxsim.models._sequential import SequentialMoments as SequentialMoments
 from jaxsim.models._simulation import Simulation, Targets
@@ -49,6 +50,7 @@ from jaxsim.models._tracing import is_untraceable as is_untraceable
 from jaxsim.models._tracing import traced as traced
 from jaxsim.models._user import UserFunction as UserFunction
 from jaxsim.models._user import UserModel as UserModel
+from jaxsim.models._user import UserSpecification as UserSpecification
 from jaxsim.models._user import checked_dims as checked_dims
 from jaxsim.models._user_parameters import Labels as Labels
 from jaxsim.models._user_parameters import checked_labels as checked_labels

@@ -17,6 +17,7 @@ from jaxsim import normal
 from jaxsim.data import PanelData, PanelDesign, refuse
 from jaxsim.errors import DataError, ModelError
 from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
+from jaxsim.models._censoring import at_limit, heap_inside
 from jaxsim.models._identification import require_identified
 from jaxsim.models._model import Model, Specification, require, require_distinct
 from jaxsim.models._panel_errors import PanelErrors, checked_structure
@@ -51,7 +52,8 @@ class PanelTobit(Model):
     """An outcome ``x @ beta + error`` that is censored at ``lower``, ``upper`` or both.
 
     ``errors`` is as in :class:`PanelProbit`, and ``sigma`` is the standard deviation of the
-    transitory part. A limit of ``None`` is no limit.
+    transitory part. A limit of ``None`` is no limit. An outcome that equals a limit to within
+    single precision is censored.
     """
 
     def __init__(
@@ -154,8 +156,17 @@ class _PanelSpecification(Specification):
         low, high = self.censoring
         fault = f"The outcome {name!r} is not between lower={low:.10g} and upper={high:.10g}"
         cure = "Change the limits, or clip the column to them if those values are censored."
+        is_low, is_high = (at_limit(y, data.observed, limit) for limit in self.censoring)
+        y = np.where(is_low, low, np.where(is_high, high, y))
         refuse(data, (y < low) | (y > high), fault, cure, y)
-        return np.where(y == low, -np.inf, y), np.where(y == high, np.inf, y)
+        return np.where(is_low, -np.inf, y), np.where(is_high, np.inf, y)
+
+    def remarks(self, data: PanelData) -> list[str]:
+        y, limits = (
+            self.design.outcome(data),
+            zip(self.censoring or (), ("lower", "upper"), strict=False),
+        )
+        return [text for limit in limits if (text := heap_inside(y, data.observed, *limit))]
 
     def _times(self, data: PanelData) -> Float[np.ndarray, "unit slot"]:
         time = np.where(data.observed, data.time - data.time[:, :1], 0)

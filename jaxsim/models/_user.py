@@ -119,10 +119,10 @@ class UserSpecification(Specification):
     def remarks(self, data: Any) -> list[str]:
         if not isinstance(data, PanelData) or data.observed.all() or not self._reads_padding(data):
             return []
+        short = name_units(data, ~data.observed.all(axis=1))
         return [
-            f"Some units are shorter than the longest, {name_units(data, ~data.observed.all(axis=1))}, "
-            "and the model reads the zeros that pad them as data. Its estimates are then wrong. "
-            f"{self._how_to_mask}"
+            f"The model takes for data the zeros that pad {short} to the length of the longest, "
+            f"which makes its estimates wrong. {self._how_to_mask}"
         ]
 
     def _reads_padding(self, data: PanelData) -> bool:

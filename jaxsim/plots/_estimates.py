@@ -1,20 +1,21 @@
 """Pictures of the estimates: their intervals, their likelihood, and their draws."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsim.errors import FitWarning, ModelError
-from jaxsim.fitting import Result, nearest
+from jaxsim.fitting import Result, nearest, scales_of
 from jaxsim.plots._axes import COLOURS, GREY, as_text, axes_for, label_rows, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^v<>"
+_SCALES = {"log": "log scale", "latent": "before censoring", "money": "in money"}
 
 
 def _names(given: Any, known: Sequence[Any]) -> list[Any]:
@@ -22,6 +23,24 @@ def _names(given: Any, known: Sequence[Any]) -> list[Any]:
     if unknown := [name for name in names if name not in known]:
         raise ModelError(f"{unknown[0]!r} is no parameter. Try {nearest(unknown[0], known)}.")
     return names
+
+
+def _label(name: Hashable, scales: tuple[str, ...]) -> str:
+    text = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    return f"{text} ({', '.join(_SCALES[scale] for scale in scales)})" if scales else text
+
+
+def _intervals(one: Any, alpha: float) -> dict[tuple[Hashable, tuple[str, ...]], list[float]]:
+    """By name and scale, each estimate and its interval. A value on a boundary has none."""
+    ends, scales = one.conf_int(alpha), {}
+    if isinstance(one, Result):
+        ends.loc[one.on_boundary], scales = np.nan, scales_of(one)
+    elif hasattr(one, "note"):
+        ends = one.summary(alpha).iloc[:, -2:]
+    rows = np.column_stack([one.params, ends]).tolist()
+    return {
+        (name, scales.get(name, ())): row for name, row in zip(one.params.index, rows, strict=True)
+    }
 
 
 def coefficients(
@@ -38,17 +57,19 @@ def coefficients(
     names = _names(
         names, list(dict.fromkeys(k for one in several.values() for k in one.params.index))
     )
-    ax = axes_for(ax, 1.2 + len(names) * (0.15 + 0.11 * len(several)))
+    tables = [_intervals(one, alpha) for one in several.values()]
+    # A parameter that is on another scale in some of the results gets a row for each scale.
+    keys = list(dict.fromkeys(key for n in names for t in tables for key in t if key[0] == n))
+    ax = axes_for(ax, 1.2 + len(keys) * (0.15 + 0.11 * len(several)))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    for k, (title, one) in enumerate(several.items()):
-        rows = np.arange(len(names)) + (k - (len(several) - 1) / 2) * 0.6 / len(several)
-        ends, colour = one.conf_int(alpha).reindex(names), COLOURS[k % len(COLOURS)]
-        ax.hlines(rows, ends[0], ends[1], color=colour, linewidth=1.4)
+    for k, (title, table) in enumerate(zip(several, tables, strict=True)):
+        rows = np.arange(len(keys)) + (k - (len(several) - 1) / 2) * 0.6 / len(several)
+        values, lows, highs = np.transpose([table.get(key, [np.nan] * 3) for key in keys])
+        colour = COLOURS[k % len(COLOURS)]
+        ax.hlines(rows, lows, highs, color=colour, linewidth=1.4)
         style = {"color": colour, "markersize": 4.5, "label": as_text(title)}
-        ax.plot(one.params.reindex(names), rows, _MARKERS[k % len(_MARKERS)], **style)
-    label_rows(
-        ax, [", ".join(map(str, name)) if isinstance(name, tuple) else name for name in names]
-    )
+        ax.plot(values, rows, _MARKERS[k % len(_MARKERS)], **style)
+    label_rows(ax, [_label(name, scales) for name, scales in keys])
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
     if len(several) > 1:
         legend_above(ax)
@@ -87,7 +108,7 @@ def profile(
     ax.plot(grid, levels, "o-", color=COLOURS[0], markersize=3.5, label="Profile")
     ax.axhline(result.llf - 1.9207, color=GREY, linestyle="--", linewidth=1, label="95% level")
     ax.plot(centre, result.llf, "D", color=COLOURS[1], markersize=5, label="Estimate")
-    ax.set(xlabel=as_text(name), ylabel="Log-likelihood")
+    ax.set(xlabel=as_text(_label(name, scales_of(result).get(name, ()))), ylabel="Log-likelihood")
     ax.locator_params(axis="x", nbins=6)
     ax.ticklabel_format(axis="y", useOffset=False)
     legend_above(ax)

@@ -20,7 +20,7 @@ class FixedPoint(NamedTuple):
 
 def fixed_point(
     function: Callable[[Vector, PyTree], Vector],
-    start: Vector,
+    start: Float[Array, "*shape"] | float,
     args: PyTree,
     *,
     method: str = "squarem",
@@ -32,6 +32,8 @@ def fixed_point(
 
     Parameters
     ----------
+    start
+        A number, or an array of any shape.
     args
         Arrays in which the solution is differentiable. The iteration itself never is.
     method
@@ -44,6 +46,18 @@ def fixed_point(
     """
     if method not in ("squarem", "newton"):
         raise ValueError(f"method must be 'squarem' or 'newton', not {method!r}.")
+    start = jnp.asarray(start, jnp.result_type(jnp.asarray(start), float))
+    if start.ndim != 1:
+        shape, limits = (
+            start.shape,
+            {"tolerance": tolerance, "max_steps": max_steps, "order": order},
+        )
+
+        def on_vectors(x: Vector, args: PyTree) -> Vector:
+            return jnp.ravel(function(x.reshape(shape), args))
+
+        x, converged, r = fixed_point(on_vectors, start.ravel(), args, method=method, **limits)
+        return FixedPoint(x.reshape(shape), converged, r.reshape(shape))
     start, frozen = jax.lax.stop_gradient((start, args))
     tolerance = max(tolerance, 4 * float(jnp.finfo(start.dtype).eps))
 
