@@ -70,6 +70,7 @@ class Coordinates:
         as_stored = self.coupled[:, None] & (not self.is_reported)
         self.lower, self.upper = np.where(as_stored, stored, natural).T
         self.fixed = self.lower >= self.upper
+        self.fixed_values = {self.names[k]: self.lower[k] for k in np.flatnonzero(self.fixed)}
         self.start = self._start(starts | held)
 
     def _start(self, given: dict[int, float]) -> Vector:

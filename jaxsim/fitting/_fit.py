@@ -94,7 +94,10 @@ def fit(
     result = fit_quietly(model, data, Request(*searching, cov, cluster, progress, devices, dtype))
     if not result.converged:
         warnings.warn(result.message, FitWarning, stacklevel=3)
-    elif caution := result._found.outcome.caution:
+        return result
+    for doubt in result._found.spec.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=3)
+    if caution := result._found.outcome.caution:
         warnings.warn(caution, SimulationWarning, stacklevel=3)
     return result
 
@@ -121,10 +124,13 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Result:
         clusters = checked_clusters(spec, data, request.cov, request.cluster, team)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, request.start, request.fixed, request.bounds)
+        if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
+            spec, problem = narrowed, narrowed.problem(data)
         check(spec, problem, ~coordinates.fixed)
         solve = by_matching if problem.log_likelihood is None else by_likelihood
         checked = request._replace(method=method, devices=mesh, dtype=dtype)
         outcome = solve(spec, data, problem, coordinates, checked, clusters, bar)
+        outcome = outcome._replace(message=" ".join([outcome.message, *spec.doubts, *spec.notes]))
         counts = team.total(np.array([spec.count(data), problem.n_units])).tolist()
     found = Fit(model, data, request, spec, outcome, team, counts)
     return Result(found, request.cov, request.cluster)

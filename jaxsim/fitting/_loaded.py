@@ -55,7 +55,8 @@ class Source:
                     ChoiceDesign(extra, data)
             spec = self.model.specify(data, self.request.start)
             self._require_same(spec)
-        return spec
+        entries = zip(self.point.names, self.point.values, self.point.fixed, strict=True)
+        return spec.with_fixed({name: value for name, value, is_fixed in entries if is_fixed})
 
     def _require_same(self, spec: Specification) -> None:
         names = [parameter.name for parameter in spec.function.parameters]

@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxsim.errors import DataError, ModelError, spell_checked
+from jaxsim.errors import DataError, FitWarning, ModelError, spell_checked
 from jaxsim.estimators import Team
 from jaxsim.models._problem import ModelFunction, Problem, new_problem
 
@@ -28,6 +29,10 @@ class Specification(abc.ABC):
     """Whether a unit's likelihood counts many independent members, so that units may be few."""
     team = Team()
     """Starting values sum over it, so that a fit does not depend on how its units are shared."""
+    notes: Sequence[str] = ()
+    """Remarks on how the data were read, which end a result's message."""
+    doubts: Sequence[str] = ()
+    """Remarks that ``fit`` also warns with, because another model may have been meant."""
 
     @property
     def function(self) -> Any:
@@ -111,6 +116,10 @@ class Specification(abc.ABC):
         """Raise if the data cannot identify the free parameters, where a fit would not notice."""
         return None
 
+    def with_fixed(self, values: Mapping[str, float]) -> "Specification":
+        """The specification once these parameters are fixed. Only its arrays may change."""
+        return self
+
     def unidentified(self, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> np.ndarray:
         """The free parameters that only simulation noise could seem to identify."""
         return np.zeros_like(free)
@@ -152,6 +161,9 @@ class Model(abc.ABC):
         spec = self.specify(data)
         problem = spec.problem(data)
         check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
+        # A problem has no message to carry the notes.
+        for text in (*spec.doubts, *spec.notes):
+            warnings.warn(text, FitWarning, stacklevel=2)
         return problem
 
 
