@@ -10,6 +10,7 @@ from jaxsim.errors import Status
 from jaxsim.estimators import gauss_newton, in_standard_errors, inverse_diagonal
 from jaxsim.fitting._coordinates import Vector
 from jaxsim.fitting._gap import Gap, Square, Variance
+from jaxsim.fitting._large_residuals import by_secants, is_crawling, most_level, with_best_linear
 from jaxsim.fitting._rough import Found, length, roughness, wide_steps, without_derivatives
 from jaxsim.fitting._weighting import chosen_weighting
 from jaxsim.solvers import Quadratic, newton_steps
@@ -67,6 +68,8 @@ def _newton_on(
     weighting: Square,
     enough: float,
     max_steps: int = 300,
+    *,
+    may_learn: bool = True,
 ) -> Found:
     """Gauss-Newton steps, until they settle or the decrement falls below ``enough``."""
     coordinates, seen = gap.coordinates, {}
@@ -78,16 +81,24 @@ def _newton_on(
 
     limits = {"lower": coordinates.lower, "upper": coordinates.upper, "tolerance": _SETTLED}
     state: Any = None
+    states, is_large = [], getattr(gap.function, "has_large_residuals", False)
     for state in newton_steps(objective, x, max_steps=max_steps, **limits):
         if state.status == Status.RUNNING and state.decrement < enough:
             state = state._replace(status=Status.CONVERGED)
             break
+        states.append(state)
+        if is_large and may_learn and state.status == Status.RUNNING and is_crawling(states):
+            x = by_secants(gap, np.asarray(state.x), weighting)
+            return _newton_on(linear, gap, x, weighting, enough, max_steps, may_learn=False)
     # The solver takes its last, tiny step without looking.
     x = np.asarray(state.x)
     last = min(seen, key=lambda key: float(np.abs(np.frombuffer(key) - x).sum()))
     value, jacobian = seen[last]
     value = value + jacobian @ (x - np.frombuffer(last)) if last != x.tobytes() else value
-    return Found(x, value, jacobian, Status(int(state.status)), state.held, state.at_fault)
+    found = Found(x, value, jacobian, Status(int(state.status)), state.held, state.at_fault)
+    if is_large and found.status == Status.CONVERGED:
+        return most_level(gap, found, seen, weighting)
+    return found
 
 
 def _head_start(gap: Gap, x: Vector, weighting: Square) -> Vector:
@@ -198,6 +209,8 @@ class MatchingSearch:
     def solve(self, x: Vector, first_weighting: Square | None) -> Minimum:
         """A first step on the moments' own scales, and a second with the chosen weighting."""
         gap = self._gap
+        if first_weighting is not None and (n_linear := getattr(gap.function, "n_linear", 0)):
+            x = with_best_linear(gap, x, first_weighting, n_linear)
         value, nothing = gap.value(x), np.zeros_like(self._free)
         variance = gap.variance(x, roughly=True)
         self._scale = weighting = np.asarray(inverse_diagonal(variance.total))
