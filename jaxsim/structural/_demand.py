@@ -1,5 +1,6 @@
 """Demand from market shares (Berry, Levinsohn and Pakes, 1995): the model, and what follows."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -7,13 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxsim import draws
 from jaxsim.data import private, row_codes
-from jaxsim.errors import DataError, ModelError, did_you_mean
+from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
 from jaxsim.models import Model, Specification
 from jaxsim.structural._base import as_stored, require_fitted
+from jaxsim.structural._demand_columns import ignored_ownership
 from jaxsim.structural._demand_data import DemandSpecification
 from jaxsim.structural._market import Market
 
@@ -33,7 +35,9 @@ class Demand(Model):
         out the intercept, here and in ``linear``.
     agents
         A frame of consumers: ``market``, ``weights``, demographics, and perhaps ``nodes0``,
-        ``nodes1``, ... for the terms of ``random``. Without nodes, ``fit`` draws them.
+        ``nodes1``, ... for the terms of ``random``. Without nodes, ``fit`` draws them. With
+        fewer nodes than terms, a ``sigma`` that is fixed at zero takes none. The weights are
+        never rescaled.
     demographics
         Maps a term of ``random`` to the columns of ``agents`` that move its coefficient.
     absorb
@@ -99,7 +103,7 @@ class Demand(Model):
     def markups(self, result: Any, **options: Any) -> Any:
         """Price less marginal cost, over price, when the firms compete in prices."""
         markets = _Markets(self, result)
-        return markets.by_product(_markups, markets.codes(self.firm), options)
+        return markets.by_product(_markups, markets.owners(self.firm), options)
 
     def merger(self, result: Any, firm: Any, **options: Any) -> Any:
         """Each product's price at unchanged costs, when ``firm`` gives the new owners.
@@ -108,7 +112,7 @@ class Demand(Model):
         """
         markets = _Markets(self, result)
         found = markets.by_product(
-            _merged, (markets.codes(self.firm), markets.codes(firm)), options
+            _merged, (markets.owners(self.firm), markets.codes(firm)), options
         )
         failed = ~np.isfinite(found.params.to_numpy())[markets.rows] & markets.table.observed
         if failed.any():
@@ -145,13 +149,24 @@ class _Markets:
     """The markets of a fit, on its own draws."""
 
     def __init__(self, model: Demand, result: Any) -> None:
-        self._result, self._spec = result, DemandSpecification(model, result.data)
-        require_fitted(self._spec, result)
+        spec = DemandSpecification(model, result.data)
+        require_fitted(spec, result)
+        # A parameter without a standard error is fixed, unless it rests on a bound.
+        fixed = result.params[result.bse.isna()].drop(result.on_boundary, errors="ignore")
+        self._result, self._spec = result, spec.with_fixed(fixed.to_dict())
+        self._spec.require_nodes()
         self._spec.require_linear_price()
         self.table = self._spec.table(result.data)
         self._slots = self.table.unpad(np.indices(self.table.observed.shape).transpose(1, 2, 0))
         self.rows = np.zeros(self.table.observed.shape, dtype=int)
         self.rows[tuple(self._slots.T)] = np.arange(self.table.n_rows)
+
+    def owners(self, firm: Hashable) -> Int[np.ndarray, "market product"]:
+        """The firms that set the observed prices."""
+        codes = self.codes(firm)
+        if text := ignored_ownership(self.table, self.table.unpad(codes), firm):
+            warnings.warn(text, FitWarning, stacklevel=3)
+        return codes
 
     def codes(self, firm: Any) -> np.ndarray:
         if np.ndim(firm) == 0:

@@ -1,6 +1,7 @@
 """The frames of products and of agents, as the arrays of a demand model."""
 
-from collections.abc import Hashable
+import copy
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,7 +13,13 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import PanelData, PanelDesign, grouped, refuse, row_codes
 from jaxsim.errors import DataError, ModelError, did_you_mean
 from jaxsim.models import GroupedSpecification, Parameter, independent_columns, require_distinct
-from jaxsim.structural._base import by_content, reordered
+from jaxsim.structural._demand_agents import AgentTable
+from jaxsim.structural._demand_columns import (
+    beyond_the_numbering,
+    ignored_in_products,
+    market_of_rows,
+    quoted,
+)
 from jaxsim.structural._market import MarketMoments
 
 if TYPE_CHECKING:
@@ -31,7 +38,8 @@ def _without_effects(x: Float[np.ndarray, "row column"], groups: list[np.ndarray
         if len(groups) < 2 or not (np.abs(x - before) > 1e-14 * size).any():
             return np.where(np.abs(x).max(axis=0, initial=0) > 1e-9 * size, x, 0)
     raise DataError(
-        "The fixed effects overlap too little to absorb. Put one in the formula as C()."
+        "The fixed effects overlap too little to absorb together. Keep the one with most levels "
+        "in absorb, and put each other in linear as C(column)."
     )
 
 
@@ -39,7 +47,7 @@ def _refuse_repeats(table: PanelData) -> None:
     frame = table.to_frame()
     # A column of lists cannot be compared, and no formula can use it.
     plain = [name for name, values in frame.items() if isinstance(values.iloc[0], Hashable)]
-    rows = table.unpad(np.indices(table.observed.shape)[0])[frame[plain].duplicated().to_numpy()]
+    rows = market_of_rows(table)[frame[plain].duplicated().to_numpy()]
     cure = "Drop the duplicate rows. If they are different products, add a column that names them."
     is_bad = np.isin(np.arange(table.n_units), rows)
     refuse(table, is_bad, "A row repeats another in every column", cure)
@@ -71,7 +79,7 @@ class DemandSpecification(GroupedSpecification):
         )
         pairs = [(term, trait) for term, traits in model.demographics.items() for trait in traits]
         self._agents = self._read_agents(table)
-        draws_agents = bool(random) and not self._agents["nodes"].size
+        draws_agents = bool(random) and (self._agents is None or self._agents.draws_nodes)
         # Given nodes are not symmetric about zero, so the sign of their coefficient matters.
         sigmas = (Parameter(f"sigma({term})", 0.0 if draws_agents else -np.inf) for term in random)
         entries = (*map(Parameter, names), *sigmas, *(Parameter(f"{a}:{b}") for a, b in pairs))
@@ -100,38 +108,65 @@ class DemandSpecification(GroupedSpecification):
         )
         self._real = table.observed
         self._groups = [row_codes(table, column)[self._real] for column in model.absorb]
-        self._arrays = self._read_products(table) | self._agents
+        self._at_zero: list[str] = []
+        self._arrays = self._read_products(table) | self._agent_arrays()
+        if self._agents is not None:
+            self._agents.require_room(self._arrays["shares"])
+        self.doubts = tuple(self._doubts(table))
+        self._columns = table.to_frame().columns
+        self.notes = tuple(self._notes())
 
-    def _read_agents(self, table: PanelData) -> dict[str, np.ndarray]:
-        model, n = self._model, table.n_units
+    def _read_agents(self, table: PanelData) -> AgentTable | None:
+        model = self._model
         if model.agents is None:
             if self._traits:
                 raise ModelError("demographics needs agents=, a frame with those columns.")
-            empty = np.zeros((n, 1, 0))
-            return {"nodes": empty, "demographics": empty, "weights": np.ones((n, 1))}
-        agents = grouped(model.agents, model.market, noun="market")
-        places, columns = agents.units.get_indexer(table.units), agents.to_frame().columns
-        cure = f"Add them, or spell {model.market!r} alike in both frames, with one type."
-        refuse(table, places < 0, "There are no agents", cure)
-        nodes = [f"nodes{k}" for k in range(len(self._random.names)) if "nodes0" in columns]
-        weights = agents.observed / agents.observed.sum(axis=1, keepdims=True)
-        weights = (agents.column("weights") if "weights" in columns else weights)[places]
-        is_off = np.abs(weights.sum(axis=1) - 1) > 0.1
-        refuse(table, is_off, "The agents' 'weights' do not sum to about one", "Rescale them.")
+            return None
+        try:
+            agents = grouped(model.agents, model.market, noun="market")
+            cure = f"Add them, or spell {model.market!r} alike in both frames, with one type."
+            refuse(table, agents.units.get_indexer(table.units) < 0, "There are no agents", cure)
+            return AgentTable(agents, table, self._random.names, self._traits)
+        except DataError as error:
+            # Otherwise the reader would look for the fault among the products.
+            raise DataError(f"In the frame of agents: {error}") from None
 
-        def stacked(names: list[str]) -> np.ndarray:
-            found = [agents.column(name)[places, :, None] for name in names]
-            return np.concatenate([np.zeros((*weights.shape, 0)), *found], axis=2)
+    def _agent_arrays(self) -> dict[str, Float[np.ndarray, "market ..."]]:
+        if self._agents is not None:
+            return self._agents.arrays(self._at_zero)
+        empty = np.zeros((len(self._real), 1, 0))
+        return {"nodes": empty, "demographics": empty, "weights": np.ones(empty.shape[:2])}
 
-        found = {"nodes": stacked(nodes), "demographics": stacked(self._traits), "weights": weights}
-        if nodes:
-            return found
-        cure = (
-            "Agents are drawn by weight, so correct them. Only given nodes may have such weights."
-        )
-        refuse(table, (weights < 0).any(axis=1), "The agents' 'weights' are negative", cure)
-        order = by_content(np.dstack([weights, found["demographics"]]), agents.observed[places])
-        return {name: reordered(values, order) for name, values in found.items()}
+    def _doubts(self, table: PanelData) -> Iterator[str]:
+        yield from ignored_in_products(table)
+        share = str(self._model.share)
+        if terms := self._linear.names_that_read(share) + self._random.names_that_read(share):
+            yield (
+                f"The terms {quoted(terms)} are made from {share!r}, so they depend on unobserved "
+                "quality. They are taken as exogenous, with no instrument, which biases the "
+                "estimates. Leave them out."
+            )
+        if self._agents is not None:
+            yield from self._agents.doubts()
+
+    def _notes(self) -> Iterator[str]:
+        if self._model.instruments is None:
+            yield from beyond_the_numbering(self._columns, self._excluded)
+        if self._agents is not None:
+            yield from self._agents.notes(self._at_zero)
+
+    def with_fixed(self, values: Mapping[str, float]) -> "DemandSpecification":
+        at_zero = [term for term in self._random.names if values.get(f"sigma({term})") == 0]
+        if at_zero == self._at_zero:
+            return self
+        spec = copy.copy(self)
+        spec._at_zero = at_zero
+        spec._arrays, spec.notes = self._arrays | spec._agent_arrays(), tuple(spec._notes())
+        return spec
+
+    def require_nodes(self) -> None:
+        if self._agents is not None:
+            self._agents.require_nodes(self._at_zero)
 
     def _absorbed(self, padded: np.ndarray) -> np.ndarray:
         found = np.zeros_like(padded)
@@ -158,24 +193,42 @@ class DemandSpecification(GroupedSpecification):
         return self._arrays
 
     def check(self, start: PyTree, arrays: PyTree, free: np.ndarray) -> None:
-        names, z = self.moments.names, self._arrays["z"][self._real]
-        kept = independent_columns(z)
-        if repeated := [name for k, name in enumerate(names) if k not in kept]:
+        self.require_nodes()
+        self._require_independent_instruments()
+        if (count := len(self.moments.names)) < free.sum():
+            cure = "Name more columns in instruments="
+            if self._model.instruments is None:
+                cure = "Add columns named demand_instruments..., or name others in instruments="
             raise ModelError(
-                f"{', '.join(repeated[:8])} repeat the other instruments or the fixed effects. "
-                "Leave them out."
-            )
-        if len(names) < free.sum():
-            raise ModelError(
-                f"Too few instruments: {len(names)}, of which {len(self._excluded)} are excluded, "
+                f"Too few instruments: {count}, of which {len(self._excluded)} are excluded, "
                 f"for {free.sum()} parameters. Price, each sigma and each interaction need one. "
-                "Add columns demand_instruments0, demand_instruments1, ..., or pass instruments=."
+                f"{cure}."
+            )
+
+    def _require_independent_instruments(self) -> None:
+        # The regressors go first, so that an instrument which copies one takes the blame.
+        order = np.roll(np.arange(len(self.moments.names)), len(self._exogenous))
+        repeated = np.delete(order, independent_columns(self._arrays["z"][self._real][:, order]))
+        names = np.array(self.moments.names)
+        if terms := names[repeated[repeated >= len(self._excluded)]].tolist():
+            raise ModelError(
+                f"{quoted(terms, 8)} repeat the other terms or the fixed effects. Leave them out "
+                "of linear. If they are dummies, move their column to absorb."
+            )
+        if len(repeated):
+            how = "Leave them out of instruments="
+            if self._model.instruments is None:
+                how = "Drop those columns from the frame"
+            raise ModelError(
+                f"{quoted(names[repeated].tolist(), len(repeated))} repeat the other instruments, "
+                f"the exogenous terms or the fixed effects. {how}."
             )
 
     def start(self, data: Any, arrays: PyTree) -> PyTree:
         """A logit by two-stage least squares, and spreads that suit each column's units."""
         real, shares = self._real, arrays["shares"]
-        delta = np.log(np.where(real, shares, 1) / (1 - shares.sum(axis=1, keepdims=True)))[real]
+        outside = (arrays["weights"].sum(axis=1) - shares.sum(axis=1))[:, None]
+        delta = np.log(np.where(real, shares, 1) / np.where(outside > 0, outside, 1))[real]
         z = arrays["z"][real]
         beta = np.linalg.lstsq(z @ np.linalg.lstsq(z, arrays["x1"][real])[0], delta)[0]
         size = np.sqrt((arrays["x2"][real] ** 2).mean(axis=0))
@@ -194,7 +247,10 @@ class DemandSpecification(GroupedSpecification):
     def clusters(self, data: Any, cluster: Any) -> np.ndarray:
         table = self.table(data)
         if np.ndim(cluster):
-            raise DataError("cluster must name a column of the products.")
+            raise DataError(
+                "cluster must name a column of the products. Put the labels in a column of the "
+                "frame, and fit that frame."
+            )
         return row_codes(table, cluster)[self._real]
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
@@ -205,15 +261,17 @@ class DemandSpecification(GroupedSpecification):
         shown = ", ".join(map(str, self.unit_labels(data)[~settled][:5]))
         return (
             f"The contraction that inverts the shares does not converge at the start in "
-            f"{(~settled).sum():,} markets (market {shown}). Start with smaller sigmas, "
-            "or raise max_steps."
+            f"{(~settled).sum():,} markets (market {shown}). Start with sigmas and "
+            "interactions nearer to zero, or raise max_steps."
         )
 
     def require_linear_price(self) -> None:
         if set(self._with_price) != {self._model.price}:
             raise ModelError(
                 f"This needs utility to be linear in {self._model.price}, with no other term that "
-                f"uses it, but the model has {self._with_price or 'none'}."
+                f"uses it, but the model has {self._with_price or 'none'}. Fit a model with "
+                f"the plain term {self._model.price}. Its coefficient can vary among consumers "
+                "through random and demographics, as with a column that holds 1 / income."
             )
 
 

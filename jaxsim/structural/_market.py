@@ -44,6 +44,8 @@ class MarketMoments(VectorFunction, UnitMoments):
     draws_agents: bool = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    has_large_residuals = True
+    """Real markets often reject the moments by far, which the search then has to allow for."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -79,7 +81,9 @@ class MarketMoments(VectorFunction, UnitMoments):
             shares = _probabilities(delta[:, None] + mu, real) @ agents.weights
             return jnp.where(real, delta + logs - jnp.log(jnp.where(real, shares, 1)), 0)
 
-        logit = jnp.where(real, logs - jnp.log1p(-unit["shares"].sum()), 0)
+        # Importance weights need not sum to one, and the agents who buy nothing are what is left.
+        outside = agents.weights.sum() - unit["shares"].sum()
+        logit = jnp.where(real, logs - jnp.log(jnp.where(outside > 0, outside, 1)), 0)
         mu = unit["x2"] @ self._deviations(params, unit, agents)
         limits = {"tolerance": self.tolerance, "max_steps": self.max_steps, "order": 1}
         return fixed_point(contraction, logit, mu, **limits)
