@@ -105,7 +105,7 @@ def by_likelihood(
         maxima=maxima,
         method=type(method).__name__.lower(),
         j_test=j_test,
-        remarks=_if_not_adapted(request, problem, adapted),
+        doubts=_if_not_adapted(request, problem, adapted),
     )
 
 

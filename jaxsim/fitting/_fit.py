@@ -93,8 +93,8 @@ def fit(
     """
     searching = method, n_draws, draws, seed, adapt, start, fixed, bounds, n_starts
     result = fit_quietly(model, data, Request(*searching, cov, cluster, progress, devices, dtype))
-    for remark in result._found.outcome.remarks:
-        warnings.warn(remark, FitWarning, stacklevel=3)
+    for doubt in result._found.outcome.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=3)
     if not result.converged:
         warnings.warn(result.message, FitWarning, stacklevel=3)
     elif caution := result._found.outcome.caution:
@@ -125,12 +125,15 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Result:
         clusters = checked_clusters(spec, data, request.cov, request.cluster, team)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, request.start, request.fixed, request.bounds)
+        if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
+            spec, problem = narrowed, narrowed.problem(data)
         check(spec, problem, ~coordinates.fixed)
         solve = by_matching if problem.log_likelihood is None else by_likelihood
         checked = request._replace(method=method, devices=mesh, dtype=dtype)
         outcome = solve(spec, data, problem, coordinates, checked, clusters, bar)
-        remarks, people = (*spec.remarks(data), *outcome.remarks), spec.frequencies(data)
-        outcome = outcome._replace(message=" ".join([outcome.message, *remarks]), remarks=remarks)
+        doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
+        message = " ".join([outcome.message, *doubts, *spec.notes])
+        outcome = outcome._replace(message=message, doubts=doubts)
         n_units = problem.n_units if people is None else people.sum()
         counts = team.total(np.array([spec.count(data), n_units])).tolist()
     found = Fit(model, data, request, spec, outcome, team, counts)

@@ -117,7 +117,7 @@ class Outcome(NamedTuple):
     maxima: pd.DataFrame
     method: str
     j_test: JTest | None
-    remarks: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     """Warnings about input that was ignored or may be misread. ``fit`` adds them to ``message``."""
 
 

@@ -57,7 +57,7 @@ class ChoiceSpecification(Specification):
         codes = data.cluster_codes(cluster)
         return codes if data.counts is None else codes[np.nonzero(data.counts)[0]]
 
-    def remarks(self, data: ChoiceData) -> list[str]:
+    def doubts(self, data: ChoiceData) -> list[str]:
         if self.uses_ranks or data.rank is None:
             return []
         # The second of two alternatives follows from the first.

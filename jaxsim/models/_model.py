@@ -29,6 +29,8 @@ class Specification(abc.ABC):
     """Whether a unit's likelihood counts many independent members, so that units may be few."""
     team = Team()
     """Starting values sum over it, so that a fit does not depend on how its units are shared."""
+    notes: Sequence[str] = ()
+    """Remarks on how the data were read, which end a result's message."""
 
     @property
     def function(self) -> Any:
@@ -130,13 +132,17 @@ class Specification(abc.ABC):
         """Why the search failed, where the model cannot describe these data."""
         return None
 
-    def remarks(self, data: Any) -> list[str]:
-        """Warnings about input that the model ignores, or may have misread."""
+    def doubts(self, data: Any) -> list[str]:
+        """Remarks that ``fit`` also warns with: input that is ignored, or may be misread."""
         return []
 
     def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
         """Raise if the data cannot identify the free parameters, where a fit would not notice."""
         return None
+
+    def with_fixed(self, values: Mapping[str, float]) -> "Specification":
+        """The specification once these parameters are fixed. Only its arrays may change."""
+        return self
 
     def unidentified(self, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> np.ndarray:
         """The free parameters that only simulation noise could seem to identify."""
@@ -188,8 +194,9 @@ def bound(model: Model, data: Any, start: Mapping[str, Any] | None) -> Problem:
     spec = model.specify(data) if start is None else model.specify(data, start)
     problem = spec.problem(data)
     check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
-    for remark in spec.remarks(data):
-        warnings.warn(remark, FitWarning, stacklevel=3)
+    # A problem has no message to carry the notes.
+    for text in (*spec.doubts(data), *spec.notes):
+        warnings.warn(text, FitWarning, stacklevel=3)
     return problem
 
 

@@ -161,7 +161,7 @@ class _PanelSpecification(Specification):
         refuse(data, (y < low) | (y > high), fault, cure, y)
         return np.where(is_low, -np.inf, y), np.where(is_high, np.inf, y)
 
-    def remarks(self, data: PanelData) -> list[str]:
+    def doubts(self, data: PanelData) -> list[str]:
         y, limits = (
             self.design.outcome(data),
             zip(self.censoring or (), ("lower", "upper"), strict=False),

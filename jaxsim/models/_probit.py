@@ -216,11 +216,11 @@ class _ProbitSpecification(ChoiceSpecification):
         )
         require_identified(function, start, arrays, free, has_units=False, cure=cure)
 
-    def remarks(self, data: ChoiceData) -> list[str]:
+    def doubts(self, data: ChoiceData) -> list[str]:
         errors = self.log_likelihood.errors
         is_ignored = errors.n_factors != 1 and errors.across != "factor"
         ignored = f"n_factors={errors.n_factors} is ignored without errors='factor'. Pass that too."
-        return super().remarks(data) + [ignored] * is_ignored
+        return super().doubts(data) + [ignored] * is_ignored
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         better, worse = (

@@ -116,7 +116,7 @@ class UserSpecification(Specification):
         one = functools.partial(_tried, self.function, self._start)
         refuse_missing(jax.vmap(one), data, self.arrays(data), by_unit=True)
 
-    def remarks(self, data: Any) -> list[str]:
+    def doubts(self, data: Any) -> list[str]:
         if not isinstance(data, PanelData) or data.observed.all() or not self._reads_padding(data):
             return []
         short = name_units(data, ~data.observed.all(axis=1))
