@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxsim.errors import DataError, ModelError
+from jaxsim.errors import DataError
 
 from ._cell_terms import CellTerms
 from ._choice_data import ChoiceData, _cells_by_unit
@@ -23,22 +23,20 @@ class Characteristics:
         self._option = option
         self._terms = CellTerms(formula.strip(), data._cells, of_case=True)
         self.names, self.variables = self._terms.names, self._terms.variables
-        if not self.names:
-            raise ModelError(f"{option} has no terms. Give it some, as in 'income + age'.")
 
     def matrix(self, data: ChoiceData) -> Float[np.ndarray, "unit column"]:
         cells = data._cells
         units = _cells_by_unit(cells, data.units, data.unit_of_case, data.has_persons)
         _, first = np.unique(units.of_row, return_index=True)
-        columns = []
+        columns = [np.zeros((data.n_units, 0))]
         for name, values in zip(self.names, self._terms.columns(cells, cells.cases), strict=True):
             # A transform may round equal inputs differently.
             varies = np.abs(values - values[first][units.of_row]) > 1e-12 * np.abs(values).max()
             if varies.any():
                 raise DataError(
                     f"{self._option} must describe the {units.noun}, but {show(name)} varies "
-                    f"within {units.where(varies)}. Give each {units.noun} one value, or put an "
-                    "interaction in the model's formula instead."
+                    f"within {units.where(varies)}. Give each {units.noun} one value, such as the "
+                    "mean, or put an interaction in the model's formula instead."
                 )
             columns.append(values[first])
         return np.column_stack(columns)

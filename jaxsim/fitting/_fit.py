@@ -111,7 +111,7 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Result:
         )
     if request.n_starts is not None:
         require_count("n_starts", request.n_starts)
-    data = model.tidied(private(data))
+    data = model._tidied(private(data))
     dtype, (team, mesh) = _checked_dtype(request.dtype), team_and_mesh(request.devices)
     with jax.enable_x64(True), one_blas_thread(), Progress(request.progress) as bar:
         spec = model.specify(data, request.start)

@@ -111,7 +111,7 @@ def bootstrap(found: Fit, request: Request, count: int, seed: int) -> Study:
 def _from_model(model: Any, data: Any, truth: Any) -> Callable[..., Any]:
     require_data(data)
     with jax.enable_x64(True):
-        spec = model.specify(data := model.tidied(data), truth)
+        spec = model.specify(data := model._tidied(data), truth)
         coordinates = Coordinates(spec.problem(data), truth, None, None)
         params = coordinates.params(coordinates.start)
     _by_name(truth, coordinates.names, must_be_whole=True)

@@ -154,7 +154,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None, data: Any 
     """
     if not (model is None or isinstance(model, Model)):
         raise ModelError(f"model must be the model that was fitted, not {type(model).__name__}.")
-    data = data if model is None or data is None else model.tidied(data)
+    data = data if model is None or data is None else model._tidied(data)
     with open(Path(path).expanduser(), "rb") as file:
         result = _read(file, os.fspath(path), model, data, model is not None, False)
     source = _source_of(result._found)

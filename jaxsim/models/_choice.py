@@ -121,14 +121,16 @@ class ChoiceSpecification(Specification):
     def _repeated_constant(
         self, names: Sequence[str], x: np.ndarray, available: np.ndarray
     ) -> str | None:
-        """The cause, where one alternative is alone in having the same attributes in every case."""
+        """The cause, where one alternative has attributes that never vary, and no other has."""
         n_constants = len(self.design.alternatives) - 1
         columns = [k for k, name in enumerate(self.design.names) if name in names]
         own = [k for k in columns if k >= n_constants]
         if not (self.design.has_constants and own and len(own) < len(columns)):
             return None
-        rows = (x[:, :, j][available[:, :, j]][:, own] for j in range(x.shape[2]))
-        same = [j for j, values in enumerate(rows) if len(values) and (values == values[0]).all()]
+        alternative, rows = np.nonzero(available)[2], x[available][:, own]
+        offered, first = np.unique(alternative, return_index=True)
+        has_row = ((j, (rows == rows[k]).all(axis=1)) for j, k in zip(offered, first, strict=True))
+        same = [j for j, cells in has_row if np.array_equal(cells, alternative == j)]
         if len(same) != 1:
             return None
         label = self.design.alternatives.tolist()[same[0]]

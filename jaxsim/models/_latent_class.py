@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
 
-from jaxsim.data import ChoiceData, ChoiceDesign, by_chooser
-from jaxsim.errors import DataError, ModelError, require_count
+from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign, by_chooser, three_parts
+from jaxsim.errors import ModelError, require_count
 from jaxsim.models._choice import ChoiceSpecification, require_choices
 from jaxsim.models._class_em import ClassSample, Vector, membership_index, softmax
 from jaxsim.models._class_likelihood import ClassLikelihood
@@ -71,12 +71,13 @@ class _ClassSpecification(ChoiceSpecification):
         self.design = ChoiceDesign(model.formula, data, constants=model.constants, base=model.base)
         if not self.design.names:
             raise ModelError("The classes have no coefficients. Put a term in the formula.")
-        self.covariates = ChoiceDesign(model.membership or "", data)
-        if self.covariates.alternative_specific:
+        membership, *others = three_parts(model.membership or "")
+        if ChoiceDesign(" | ".join(["", *others]), data).names:
             raise ModelError(
                 f"membership is one sum of terms, but {model.membership!r} has several parts. "
                 "Join the terms with +."
             )
+        self.covariates = Characteristics(membership, data, option="membership")
         self.classes = tuple(f"class {c + 1}" for c in range(model.n_classes))
         self.log_likelihood = ClassLikelihood(
             self.classes, self.design.names, ("Intercept", *self.covariates.names)
@@ -88,21 +89,7 @@ class _ClassSpecification(ChoiceSpecification):
         return self.covariates.variables | self.design.variables
 
     def _of_units(self, data: ChoiceData) -> Float[np.ndarray, "unit covariate"]:
-        values = self.covariates.matrix(data)[data.available]
-        unit = data.unit_of_case[np.nonzero(data.available)[0]]
-        z = values[np.searchsorted(unit, np.arange(data.n_units))]
-        # A transform may round equal inputs differently.
-        varies = np.abs(values - z[unit]) > 1e-12 * np.abs(values).max(axis=0)
-        for name, rows in zip(self.covariates.names, varies.T, strict=True):
-            if rows.any():
-                noun, bad = "person" if data.has_persons else "case", np.unique(unit[rows])
-                shown = ", ".join(map(str, data.units[bad[:5]])) + ", ..." * (len(bad) > 5)
-                raise DataError(
-                    f"A {noun} belongs to one class, but the membership covariate {name!r} varies "
-                    f"within {len(bad):,} of {data.n_units:,} {noun}s ({noun} {shown}). Give each "
-                    f"{noun} one value, such as the mean, or move the term to the formula."
-                )
-        return np.column_stack([np.ones(len(z)), z])
+        return np.column_stack([np.ones(data.n_units), self.covariates.matrix(data)])
 
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, self.title)

@@ -174,6 +174,10 @@ class _LogitSpecification(ChoiceSpecification):
             position(name, names, "shifts"): Characteristics(text, data, option=f"shifts[{name!r}]")
             for name, text in shifts.items()
         }
+        for k in (k for k, terms in self.shifts.items() if not terms.names):
+            raise ModelError(
+                f"shifts[{names[k]!r}] has no terms. Give it some, as in 'income + age'."
+            )
         if self.shifts:
             moved = [(k, term) for k, terms in self.shifts.items() for term in terms.names]
             labels = tuple(f"{names[k]}:{term}" for k, term in moved)

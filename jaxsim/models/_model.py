@@ -176,7 +176,7 @@ class Model(abc.ABC):
         if "__init__" in vars(cls):
             spell_checked(cls)
 
-    def tidied(self, data: Any) -> Any:
+    def _tidied(self, data: Any) -> Any:
         """The data that are fitted, where the model takes a frame that nothing has read yet."""
         return data
 
@@ -190,7 +190,7 @@ class Model(abc.ABC):
 
 
 def bound(model: Model, data: Any, start: Mapping[str, Any] | None) -> Problem:
-    data = model.tidied(data)
+    data = model._tidied(data)
     spec = model.specify(data) if start is None else model.specify(data, start)
     problem = spec.problem(data)
     check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))

@@ -40,7 +40,7 @@ class UserModel(Model):
     _has_ordered_rows = True
     """Whether a row's place may count, as in a time series, where an empty one is a gap."""
 
-    def tidied(self, data: Any) -> Any:
+    def _tidied(self, data: Any) -> Any:
         if not isinstance(data := as_pandas(data), pd.DataFrame):
             return data
         return without_empty_rows(data, only_last=self._has_ordered_rows)

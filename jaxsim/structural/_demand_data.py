@@ -61,6 +61,12 @@ class DemandSpecification(GroupedSpecification):
         self._model, table = model, self.table(data)
         table.values(model.share)
         _refuse_repeats(table)
+        self._weights = table.weights / table.weights.mean()
+        if model.absorb and np.ptp(self._weights):
+            raise ModelError(
+                "absorb takes every market to have the same weight. Leave weight= out, or put the "
+                "fixed effects in the linear formula, with C()."
+            )
         self._linear, self._random = (
             PanelDesign(f"`{model.share}` ~ {terms}", table)
             for terms in (model.linear, model.random)
@@ -244,7 +250,8 @@ class DemandSpecification(GroupedSpecification):
         return np.linalg.inv((z / size).T @ (z / size)) / size[:, None] / size
 
     def variance_rows(self, details: np.ndarray) -> np.ndarray:
-        return (self._absorbed(details[:, :, None]) * self._arrays["z"])[self._real]
+        weighted = self._weights[:, None, None] * self._arrays["z"]
+        return (self._absorbed(details[:, :, None]) * weighted)[self._real]
 
     def clusters(self, data: Any, cluster: Any) -> np.ndarray:
         table = self.table(data)

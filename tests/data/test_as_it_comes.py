@@ -50,6 +50,10 @@ def years_as(spell):
 
 
 SAME = {
+    "empty rows": lambda f: from_csv(f.to_csv(index=False) + ("," * 12 + "\n") * 2),
+    "an empty first row": lambda f: from_csv(
+        f.to_csv(index=False).replace("\n", "\n" + "," * 12 + "\n", 1)
+    ),
     "shuffled rows": lambda f: f.sample(frac=1, random_state=0),
     "text ids": lambda f: f.assign(id=f.id.map("p{:02}".format), trip=f.trip.map("t{:02}".format)),
     "gapped ids": lambda f: f.assign(id=f.id**3 - 40, trip=f.trip * 10**12)[::-1],
@@ -95,10 +99,6 @@ def test_untidy_data_are_read_as_clean_data_and_left_alone(kind):
 
 WHERE = r"\((case 10|\w+ 3|row 31)\)"
 REFUSED = {
-    "empty rows": (
-        lambda f: from_csv(f.to_csv(index=False) + ("," * 12 + "\n") * 2),
-        r"empty in 2 of 110 rows \(row 108, 109\).*dropna",
-    ),
     "whole lines": (lambda f: from_csv(f.to_csv(index=False, sep=";")), "Pass sep=';'"),
     "whole lines with tabs": (lambda f: from_csv(f.to_csv(sep="\t", decimal=",")), r"sep='\\t'"),
     "whole lines with spaces": (lambda f: from_csv(f.to_csv(index=False, sep=" ")), "sep=' '"),
