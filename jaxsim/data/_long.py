@@ -145,7 +145,7 @@ def read_counts(
     ]
     for bad, fault, cure in faults:
         if bad.any():
-            where = some("case", cases.labels, bad.any(axis=1))
+            where = some("case", cases.labels, np.asarray(bad.any(axis=1)))
             raise DataError(f"Column {name} {fault} in {where}. {cure}")
     if not counts.any():
         raise DataError(f"Column {name} is zero in every row. For prediction, leave count= out.")

@@ -21,17 +21,20 @@ from jaxtyping import Array
 
 from jaxsim.errors import require_unforked
 
-_Arguments, _Value = ParamSpec("_Arguments"), TypeVar("_Value")
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 _MAY_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 # jaxlib shares a batch out from this many floating-point operations.
 _MOST_OPERATIONS = 200_000
 # Each routine's operations on an n by n matrix, over n cubed, rounded well up.
-_COSTS = dict.fromkeys("eig eigh schur svd".split(), 32) | dict.fromkeys(
-    """cholesky geqp3 geqrf hessenberg householder_product lu ormqr qr triangular_solve tridiagonal
-    tridiagonal_solve""".split(),
-    4,
-)
+_ITERATIVE = "eig eigh schur svd"
+_DIRECT = """cholesky geqp3 geqrf hessenberg householder_product lu ormqr qr triangular_solve
+    tridiagonal tridiagonal_solve"""
+_COSTS: dict[str, int] = {
+    **dict.fromkeys(_ITERATIVE.split(), 32),
+    **dict.fromkeys(_DIRECT.split(), 4),
+}
 
 
 def _in_batches(step: core.JaxprEqn) -> core.JaxprEqn:

@@ -90,7 +90,7 @@ def _not_finite(optimum: Optimum, named: str, labels: Sequence[Any], arrays: PyT
     bad = ~has_value if not has_value.all() else ~np.isfinite(terms.scores).all(axis=1)
     where = f" for unit {some([labels[k] for k in np.flatnonzero(bad).tolist()])}" * bool(bad.any())
     what = f"the derivatives in {named} are" if has_value.all() else "the log-likelihood is"
-    advice = why_not_finite(arrays, bad, is_derivative=bool(has_value.all()))
+    advice = why_not_finite(arrays, np.asarray(bad), is_derivative=bool(has_value.all()))
     return f"The fit could not begin: {what} not finite at the start{where}. {advice}"
 
 

@@ -1,5 +1,6 @@
 """What a fit says of each unit: its outcomes, its own coefficients and its log-likelihood."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxsim.draws import Stream
-from jaxsim.errors import DataError, ModelError
+from jaxsim.errors import DataError, FitWarning, ModelError
 from jaxsim.estimators import Team, compiled
 from jaxsim.fitting._averages import shared_uniforms
 from jaxsim.fitting._model_check import require_converged
@@ -23,6 +24,9 @@ from jaxsim.models import LogitMixture, ModelFunction, Problem
 
 if TYPE_CHECKING:
     from jaxsim.fitting._result import Result
+
+
+_WIDE_LOGNORMAL = 1.5
 
 
 class Coefficients(NamedTuple):
@@ -95,6 +99,20 @@ def predict(
     return spec.label_predictions(np.where((places >= 0)[:, None, None], own, values), data)
 
 
+def _warn_of_wide_lognormals(result: "Result") -> None:
+    spec, params = result._found.spec, result.params
+    spreads = (p.name for p in spec.function.parameters if p.is_spread)
+    wide = [n for n in spreads if "log" in spec.scales.get(n, ()) and params[n] > _WIDE_LOGNORMAL]
+    if wide:
+        warnings.warn(
+            f"With {wide[0]} at {params[wide[0]]:.2g}, the moments of a person whose choices set "
+            "no upper limit on that coefficient lie in a tail that the draws miss. Means may be a "
+            "third off, and standard deviations more. Use them only to rank people.",
+            FitWarning,
+            stacklevel=3,
+        )
+
+
 def individual_coefficients(
     result: "Result", data: Any = None, *, n_draws: int = 4096
 ) -> Coefficients:
@@ -103,6 +121,7 @@ def individual_coefficients(
     taste_function(result)
     spec, data = result._found.spec, result._found.data if data is None else data
     arrays, function, names = spec.arrays(data), spec.function_for(data), spec.coefficient_names  # type: ignore
+    _warn_of_wide_lognormals(result)
     moments = type(function).taste_moments
     mean, variance = each_unit(moments, function, result._point.params, arrays, n_draws)
     parts = mean, np.sqrt(np.maximum(variance, 0))

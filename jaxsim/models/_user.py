@@ -119,7 +119,7 @@ class UserSpecification(Specification):
     def doubts(self, data: Any) -> list[str]:
         if not isinstance(data, PanelData) or data.observed.all() or not self._reads_padding(data):
             return []
-        short = name_units(data, ~data.observed.all(axis=1))
+        short = name_units(data, np.asarray(~data.observed.all(axis=1)))
         return [
             f"The model takes for data the zeros that pad {short} to the length of the longest, "
             f"which makes its estimates wrong. {self._how_to_mask}"

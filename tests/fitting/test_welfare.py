@@ -304,3 +304,13 @@ def test_each_latent_class_needs_a_price():
     with pytest.warns(FitWarning, match="medians.*zero in a class"):
         found = at({"noise[class 1]": -0.5, "noise[class 2]": 0.0}).willingness_to_pay("noise")
     np.testing.assert_allclose(found.params, 2, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("spread", "n_warnings"), [(0.5, 0), (2.8, 1)])
+def test_individual_coefficients_say_when_the_tail_is_beyond_the_draws(spread, n_warnings):
+    model = MixedLogit("a + b", random={"a": "lognormal"})
+    result = held(model, {"a": 0.0, "b": -0.5, "sd(a)": spread})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result.individual_coefficients(n_draws=64)
+    assert sum("sd(a) at 2.8" in str(w.message) for w in caught) == len(caught) == n_warnings
