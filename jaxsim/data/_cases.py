@@ -134,6 +134,14 @@ class Cells:
             return values, self.cases
         return _columns.without_gaps(values[has_value]), self.cases.among(has_value)
 
+    def of_units(self, name: Hashable, units: Groups) -> tuple[pd.Series, Groups]:
+        """A column that describes the units, less the blanks of those that have it elsewhere."""
+        values, blank = self.get(name), self.blank(name)
+        if not blank.any():
+            return values, units
+        told = ~(blank & np.isin(units.of_row, units.of_row[~blank]))
+        return values.loc[told], units.among(told)
+
     def with_blanks(self, new: pd.Series) -> pd.Series:
         """New values of a column, which are blank where the present ones are."""
         if not (blank := self.blank(new.name)).any():
@@ -155,7 +163,20 @@ class Cells:
             is_seen = np.bincount(self.alternative, minlength=n) > 0
             excused = np.isin(np.arange(n), [*self.opt_out, *self._left_out(values.name)])
             if not lacks.all():
-                self._refuse_blank(values.name, np.flatnonzero(has_none & is_seen & ~excused))
+                positions = np.flatnonzero(has_none & is_seen & ~excused)
+                is_elsewhere = (lacks & ~(has_none | excused)[self.alternative]).any()
+                if len(positions) and is_elsewhere and self._are_numbered():
+                    raise DataError(
+                        f"Column {show(values.name)} is missing in {self.cases.where(lacks)}, in "
+                        "rows of different numbers. If those are an opt-out's, label the rows in "
+                        "a column, pass it as alternative=, and list the label in opt_out=."
+                    )
+                self._refuse_blank(values.name, positions)
+
+    def _are_numbered(self) -> bool:
+        """Whether the alternatives are only the places of a case's rows."""
+        is_long = len(np.unique(self.row)) == len(self.row)
+        return is_long and self.alternatives.name not in self.frame.columns
 
     def _refuse_blank(self, name: Hashable, positions: Sequence[int] | np.ndarray) -> None:
         if len(positions):

@@ -129,7 +129,7 @@ class ChoiceData:
         frame = _frames.own_frame(frame, keep_types=bool(needed))
         if needed:
             groups = find_cases(frame, _frames.get(frame, case), person, None).groups
-            of_row, roles = groups.of_row, (choice, rank, count, time, available, weight)
+            of_row, roles = groups.of_row, (choice, rank, count, time, available)
             is_opt_out = _long.alternative_of_row(frame, alternative, groups).isin(opt_out)
             lacks = _incomplete.lacking(frame, needed) & ~is_opt_out.to_numpy()
             lacks |= _incomplete.lacking(frame, (name for name in needed if name in roles))
@@ -256,6 +256,7 @@ class ChoiceData:
             available, choice, cases.groups.labels, cells.alternatives, outcome_columns[0]
         )
         units = _cells_by_unit(cells, cases.units, cases.unit_of_case, cases.has_persons)
+        weighed = (None, units) if weight is None else cells.of_units(weight, units)
         return cls(
             alternatives=cells.alternatives,
             units=cases.units,
@@ -267,7 +268,7 @@ class ChoiceData:
             rank=None if rank is None else frozen(rank),
             time=None if cases.time is None else frozen(cases.time),
             time_step=cases.time_step,
-            weights=frozen(_units.weights(None if weight is None else cells.get(weight), units)),
+            weights=frozen(_units.weights(*weighed)),
             _cells=cells,
             _slots=_units.occupied(cases.unit_of_case),
             _outcome_columns=outcome_columns,
@@ -379,6 +380,8 @@ class ChoiceData:
     def cluster_codes(self, column: Any) -> Int[np.ndarray, " unit"]:
         """Each unit's cluster, numbered from zero in the order of the sorted labels."""
         units = _cells_by_unit(self._cells, self.units, self.unit_of_case, self.has_persons)
+        if np.ndim(column) == 0:
+            return _clusters.of_rows(*self._cells.of_units(column, units))
         return _clusters.of_table(column, self._cells, self._cells.row, units)
 
     def __repr__(self) -> str:

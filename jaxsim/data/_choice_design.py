@@ -1,5 +1,6 @@
 """A three-part choice formula as a design array."""
 
+import itertools
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from types import MappingProxyType
@@ -12,9 +13,9 @@ from jaxsim.errors import DataError, ModelError, did_you_mean
 
 from ._cell_terms import CellTerms
 from ._choice_data import ChoiceData
-from ._formulas import split
 from ._memory import require_memory
 from ._messages import Groups, listing, show
+from ._parsing import split
 
 
 class ChoiceDesign:
@@ -41,6 +42,8 @@ class ChoiceDesign:
         Whether any column is tied to an alternative.
     blank_levels
         By column, the categories that only an opt-out has, and that count as blank.
+    opt_out
+        The labels of the opt-outs.
     """
 
     names: tuple[str, ...]
@@ -49,6 +52,7 @@ class ChoiceDesign:
     base_index: int
     alternative_specific: bool
     blank_levels: Mapping[str, list[Hashable]] = MappingProxyType({})
+    opt_out: tuple[Hashable, ...] = ()
     _kept: Bool[np.ndarray, " column"] | None = None
 
     def __init__(
@@ -67,9 +71,11 @@ class ChoiceDesign:
         self.base = labels[self.base_index]
         self._constants = bool(constants)
         cells = data._cells
-        self._generic, self._of_case, self._specific = (
-            CellTerms(part, cells, of_case=k == 1, has_constants=self._constants)
-            for k, part in enumerate(parts)
+        self.opt_out = tuple(labels[j] for j in cells.opt_out)
+        self._generic = CellTerms(parts[0], cells, has_constant=cells.opt_out * self._constants)
+        self._of_case, self._specific = (
+            CellTerms(parts[k], cells, of_case=k == 1, has_constant=self._generic.has_constant)
+            for k in (1, 2)
         )
         self.blank_levels = self._generic.blank_levels | self._specific.blank_levels
 
@@ -124,12 +130,13 @@ class ChoiceDesign:
     def reads(self) -> tuple[frozenset[str], ...]:
         """The columns of the data behind each of `names`."""
         n = len(self.alternatives)
-        return (
+        reads = (
             *[frozenset[str]()] * ((n - 1) * self._constants),
             *self._generic.reads,
             *(columns for columns in self._of_case.reads for _ in range(n - 1)),
             *(columns for columns in self._specific.reads for _ in range(n)),
         )
+        return reads if self._kept is None else tuple(itertools.compress(reads, self._kept))
 
     def terms_like(self, name: str) -> list[str]:
         """The other terms that read every column which this one does."""

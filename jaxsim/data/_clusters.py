@@ -15,7 +15,7 @@ from ._messages import Groups, show
 Codes = Int[np.ndarray, " unit"]
 
 
-def _codes(values: pd.Series, units: Groups) -> Codes:
+def of_rows(values: pd.Series, units: Groups) -> Codes:
     return _units.one_each(_columns.labels(values, units)[0], units, values.name, "cluster")
 
 
@@ -40,13 +40,13 @@ def cluster_codes(labels: Any, units: Sequence[Any] | pd.Index) -> Codes:
             f"cluster must be a column's name or one label for each of the {len(index):,} units, "
             f"but it has shape {labels.shape}."
         )
-    return _codes(pd.Series(labels, name="cluster"), Groups("unit", index, np.arange(len(index))))
+    return of_rows(pd.Series(labels, name="cluster"), Groups("unit", index, np.arange(len(index))))
 
 
 def of_table(cluster: Any, table: Any, rows: Int[np.ndarray, " row"], units: Groups) -> Codes:
     """A Series may label the units or the frame's rows, and row numbers often look like ids."""
     if np.ndim(cluster) == 0:
-        return _codes(table.get(cluster), units)
+        return of_rows(table.get(cluster), units)
     if not isinstance(cluster, pd.Series):
         return cluster_codes(cluster, units.labels)
     is_named = units.labels.name is not None and cluster.index.name == units.labels.name
@@ -55,7 +55,7 @@ def of_table(cluster: Any, table: Any, rows: Int[np.ndarray, " row"], units: Gro
     if by_unit is not None and (is_named or (by_row is None and len(cluster) == len(by_unit))):
         return cluster_codes(by_unit, units.labels)
     if by_row is not None:
-        found = _codes(by_row.iloc[rows].rename(str(cluster.name or "cluster")), units)
+        found = of_rows(by_row.iloc[rows].rename(str(cluster.name or "cluster")), units)
         could_be_by_unit = by_unit is not None and len(cluster) == len(by_unit)
         if not could_be_by_unit or (found == cluster_codes(by_unit, units.labels)).all():
             return found

@@ -48,7 +48,13 @@ def is_filler(values: pd.Series) -> Bool[np.ndarray, " row"]:
     return ~(np.abs(as_floats(values)) < _HUGE) if is_numeric(values) else lacks_value(values)
 
 
-def require_present(values: pd.Series, missing: Bool[np.ndarray, " row"], groups: Groups) -> None:
+def require_present(
+    values: pd.Series,
+    missing: Bool[np.ndarray, " row"],
+    groups: Groups,
+    *,
+    are_levels: bool = False,
+) -> None:
     """Refuse a column with missing values."""
     if not missing.any():
         return
@@ -56,7 +62,7 @@ def require_present(values: pd.Series, missing: Bool[np.ndarray, " row"], groups
     blanked = (
         " If a level is called None, NA or null, pandas has blanked it: read the file with "
         "keep_default_na=False, na_values=['']."
-    ) * bool(text and values.isna().any())
+    ) * bool((text or are_levels) and values.isna().any())
     raise DataError(
         f"Column {show(values.name)} has missing values in {groups.where(missing)}.{blanked} "
         f"Fill them in{_or_dropping(values, missing, groups)}."

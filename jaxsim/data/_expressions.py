@@ -80,7 +80,7 @@ class Lag(NamedTuple):
 class Evaluation:
     """The factors of one formula on one table.
 
-    With `is_first` it records the statistics in `first`, and otherwise it uses them.
+    It uses the statistics in `first`, and with `is_first` it records those that are new.
     """
 
     def __init__(
@@ -112,8 +112,7 @@ class Evaluation:
         self._columns = {alias: name for alias, name in spelt.items() if name in self.inputs}
         columns = {alias: self.inputs[name] for alias, name in self._columns.items()}
         names = {**TRANSFORMS, "exp10": _exp10, "Q": self.inputs.__getitem__, **columns}
-        known = () if self.is_first else self.first.statistics
-        routed = _Router(columns, known).visit(ast.Expression(tree))
+        routed = _Router(columns, self.first.statistics).visit(ast.Expression(tree))
         program = compile(
             cast(ast.Expression, ast.fix_missing_locations(routed)), "<formula>", "eval"
         )

@@ -1,70 +1,35 @@
 """Turn one sum of terms into columns, and remember the coding for new data."""
 
-import ast
-import builtins
 import copy
 import inspect
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
 
 from . import _code, _columns, _misreadings, _other_rows
 from ._arithmetic import is_dummy
+from ._blanks import AroundBlanks, Blank
 from ._expressions import Evaluation, FirstData
 from ._lags import Timeline
 from ._memory import require_memory
-from ._messages import Groups, listing, show, unknown_column
+from ._messages import Groups, listing, show
+from ._parsing import Table, as_python, columns_used, names_in, parse, plain_columns
 from ._revisions import is_first_revision
-from ._safe_formulas import require_permitted
 
-_NAME = re.compile(r"[^\W\d]\w*")
-_QUOTED = re.compile(r"`([^`]*)`")
 _DUMMIES = re.compile(r"\bC\(`?([^`,()]+)`?[,)]")
 _MOST_UNDECLARED_LEVELS = 100
 _ROW_BY_ROW = (
     " Python's and, or, not, if, in, min, max and a < x < b do not work row by row. Write "
     "(a < x) & (x < b), | for or, ~ for not, np.where(), np.isin(), np.minimum() or np.maximum()."
 )
-
-
-class Table(Protocol):
-    """Named columns, all with the same rows."""
-
-    @property
-    def names(self) -> list[Hashable]: ...
-
-    def get(self, name: Hashable) -> pd.Series: ...
-
-
-def split(formula: str, separator: str) -> list[str]:
-    """Split a formula at a character, except inside brackets and quotes."""
-    if not isinstance(formula, str):
-        raise ModelError(f"A formula is a string such as 'cost + time', but got {formula!r}.")
-    parts, start, depth, quote = [], 0, 0, ""
-    for position, character in enumerate(formula):
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "`'\"":
-            quote = character
-        elif character in "([{":
-            depth += 1
-        elif character in ")]}":
-            depth -= 1
-        elif character == separator and depth == 0:
-            parts.append(formula[start:position].strip())
-            start = position + 1
-    if depth or quote:
-        raise ModelError(f"The formula {formula!r} has an unmatched bracket or quote. Close it.")
-    return [*parts, formula[start:].strip()]
 
 
 class _Dependence(NamedTuple):
@@ -79,8 +44,8 @@ class Terms:
 
     With `intercept`, the formula decides whether there is an `Intercept` column. Without, there
     is none, and categories are coded as if there were: against a reference level. Only rows that
-    have a `timeline` can be lagged. `blank` gives the rows in which a column holds a stand-in, and
-    which the statistics of transforms therefore leave out.
+    have a `timeline` can be lagged. `blank` gives the rows in which a column holds a stand-in,
+    which no factor that reads the column sees.
     """
 
     names: tuple[str, ...]
@@ -106,40 +71,36 @@ class Terms:
         *,
         intercept: bool,
         timeline: Timeline | None = None,
-        blank: Callable[[str], Bool[np.ndarray, " row"]] | None = None,
+        blank: Blank | None = None,
     ):
         self._text = text
         self._spec: Any = None
-        self._plain = _plain_columns(text, table, intercept)
+        self._plain = plain_columns(text, table, intercept)
         if self._plain is not None:
             self._has_ones, self.variables = intercept, dict.fromkeys(self._plain, False)
             self.names = ("Intercept",) * intercept + self._plain
             self.reads = (frozenset(),) * intercept + tuple(frozenset([n]) for n in self._plain)
             return
         whole = text if intercept else f"{text} + 1"
-        require_permitted(whole, text, table.names)
-        formula = _parse(whole, text)
-        self.variables = _columns_used(formula, table)
+        formula = parse(whole, text, table)
+        self.variables = columns_used(formula, table)
         self._numeric = {name for name in self.variables if _columns.is_numeric(table.get(name))}
         inputs = self._inputs(table, groups)
         for name in _DUMMIES.findall(text):
             if name in inputs:
                 shape = len(inputs), inputs[name].nunique()
                 require_memory(shape, f"The dummies of {show(name)}", "Merge its categories.")
-        evaluation = Evaluation(text, inputs, groups, timeline, FirstData(), is_first=True)
+        evaluation = AroundBlanks(text, inputs, groups, timeline, FirstData(), blank, is_first=True)
         if is_first_revision():
             earlier = self._evaluate(formula, inputs.copy())
             self._spec = earlier.model_spec
             self._is_outdated = not self._gives(formula, evaluation, earlier)
-        has_stand_in = np.any([blank(name) for name in self.variables], axis=0) if blank else False
-        if np.any(has_stand_in) and not np.all(has_stand_in):
-            self._learn_from(~np.asarray(has_stand_in), whole, formula, evaluation)
-        elif not self._is_outdated:
+        if not self._is_outdated:
             self._learn(whole, formula, evaluation)
         self._skip = 0 if intercept else 1
         self.names = tuple(str(name) for name in self._spec.column_names[self._skip :])
         reads = {
-            place: frozenset(_columns_used([term], table))
+            place: frozenset(columns_used([term], table))
             for term, places in self._spec.term_indices.items()
             for place in places
         }
@@ -152,7 +113,7 @@ class Terms:
                     "so it has no effect to estimate. Remove it from the formula."
                 )
 
-    def _learn(self, whole: str, formula: Any, evaluation: Evaluation) -> None:
+    def _learn(self, whole: str, formula: Any, evaluation: AroundBlanks) -> None:
         """Fix the coding and the statistics, and warn of what may not be meant."""
         for caution in _misreadings.unbracketed_comparisons(whole):
             warn(caution)
@@ -162,34 +123,23 @@ class Terms:
         coded += [name for name in self.variables if is_dummy(inputs[name])]
         cautions = [*evaluation.cautions, *_misreadings.term_operators(whole, coded)]
         self._dependent = dependent = {}
-        for code in evaluation.values:
-            if _other_rows.reads_other_rows(evaluation, code):
-                columns = tuple(name for name, _ in _names_in(code, list(inputs.columns)))
+        for code, own in evaluation.parts.items():
+            if _other_rows.reads_other_rows(own, code):
+                columns = tuple(name for name, _ in names_in(code, list(inputs.columns)))
                 dependent[code] = _Dependence(columns, _other_rows.digest(inputs, columns))
-            if (code in dependent or "[" in code) and _other_rows.reads_order(evaluation, code):
+            if (code in dependent or "[" in code) and _other_rows.reads_order(own, code):
                 cautions.append(_order_caution(code, evaluation.groups, evaluation.timeline))
         readers = *evaluation.lags.values(), *dependent.values()
         self.from_other_rows = frozenset(name for reader in readers for name in reader.columns)
         for caution in dict.fromkeys(cautions):
             warn(caution)
 
-    def _learn_from(
-        self, rows: Bool[np.ndarray, " row"], whole: str, formula: Any, every: Evaluation
-    ) -> None:
-        """Take the statistics from some rows, and the categories from all."""
-        inputs, groups = every.inputs[rows].reset_index(drop=True), every.groups.among(rows)
-        self._learn(
-            whole, formula, Evaluation(every.text, inputs, groups, None, every.first, is_first=True)
-        )
-        again = Evaluation(
-            every.text, every.inputs, every.groups, None, every.first, is_first=False
-        )
-        self._spec = self._evaluate(
-            self._spec.update(structure=None, encoder_state={}), again
-        ).model_spec
-
     def columns(
-        self, table: Table, groups: Groups, timeline: Timeline | None = None
+        self,
+        table: Table,
+        groups: Groups,
+        timeline: Timeline | None = None,
+        blank: Blank | None = None,
     ) -> Iterator[Float[np.ndarray, " row"]]:
         """One finite column for each of `names`."""
         if self._plain is not None:
@@ -198,7 +148,7 @@ class Terms:
             for name in self._plain:
                 yield _columns.numbers(table.get(name), groups)
             return
-        matrix = np.asarray(self._matrix(table, groups, timeline), dtype=np.float64)
+        matrix = np.asarray(self._matrix(table, groups, timeline, blank), dtype=np.float64)
         for name, values in zip(self.names, matrix.T[self._skip :], strict=True):
             bad = ~np.isfinite(values)
             if bad.any():
@@ -216,7 +166,9 @@ class Terms:
                 )
             yield values
 
-    def _matrix(self, table: Table, groups: Groups, timeline: Timeline | None) -> Any:
+    def _matrix(
+        self, table: Table, groups: Groups, timeline: Timeline | None, blank: Blank | None
+    ) -> Any:
         inputs = self._inputs(table, groups)
         self._refuse_new_categories(inputs, groups)
         if self._first is None:
@@ -229,7 +181,9 @@ class Terms:
                     "all of them at once, and may cancel. Compute the term as a column of the "
                     "frame, or use center() or scale(), which keep the fitted data's statistics."
                 )
-        evaluation = Evaluation(self._text, inputs, groups, timeline, self._first, is_first=False)
+        evaluation = AroundBlanks(
+            self._text, inputs, groups, timeline, self._first, blank, is_first=False
+        )
         return self._evaluate(self._spec, evaluation)
 
     def _first_revision_matrix(
@@ -269,6 +223,9 @@ class Terms:
         for name, as_labels in self.variables.items():
             values = table.get(name)
             if name in self._numeric:
+                if as_labels:
+                    missing = values.isna().to_numpy()
+                    _columns.require_present(values, missing, groups, are_levels=True)
                 floats = _columns.numbers(values, groups)
                 inputs[name] = _columns.as_native(values) if _columns.is_numeric(values) else floats
             elif values.dtype.kind in "mM":
@@ -279,7 +236,7 @@ class Terms:
                     _require_categories(values, groups)
                 codes, levels = _columns.labels(values, groups)
                 inputs[name] = pd.Categorical.from_codes(codes, categories=levels)
-        inputs = {_as_python(name): values for name, values in inputs.items()} | inputs
+        inputs = {as_python(name): values for name, values in inputs.items()} | inputs
         return pd.DataFrame(inputs, index=pd.RangeIndex(len(groups.of_row)), copy=False)
 
     def _evaluate(self, spec: Any, source: Evaluation | pd.DataFrame) -> Any:
@@ -354,7 +311,7 @@ def _order_caution(code: str, groups: Groups, timeline: Timeline | None) -> str:
 def _require_categories(values: pd.Series, groups: Groups) -> None:
     """Refuse text that would become dummies, where that is unlikely to be meant."""
     name = str(values.name)
-    written = name if _NAME.fullmatch(name) else f"`{name}`"
+    written = _code.quoted(name)
     otherwise = f" If these are categories, write C({written}) in the formula."
     _columns.refuse_numbers_as_text(values, groups, otherwise)
     distinct = values.dropna().unique()
@@ -366,100 +323,3 @@ def _require_categories(values: pd.Series, groups: Groups) -> None:
             f"{listing(distinct, 3)}, and each would get a dummy. If they are amounts, remove the "
             f"units and convert them with pandas.to_numeric.{otherwise}"
         )
-
-
-def _plain_columns(text: str, table: Table, intercept: bool) -> tuple[str, ...] | None:
-    """The names in a sum of numeric columns, which needs no parser. Otherwise None."""
-    names = [name.strip() for name in text.split("+")] if text else []
-    names = [name for name in names if name != "1" and (intercept or name not in ("0", "-1"))]
-    if all(_NAME.fullmatch(name) for name in names):
-        if all(_columns.is_numeric(table.get(name)) for name in names):
-            return tuple(dict.fromkeys(names))
-    return None
-
-
-def _parse(text: str, as_written: str) -> Any:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
-    try:
-        if as_written.endswith(tuple("+-*/:^")):
-            raise SyntaxError("it ends with an operator.")
-        formula = Formula.from_spec(text)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ModelError(
-            f"Cannot read the formula {as_written!r}: {reason} Join terms with +, and put a "
-            "column's name in backticks if it has spaces or symbols."
-        ) from None
-    if not isinstance(formula, SimpleFormula):
-        raise ModelError(f"Expected a sum of terms, but {as_written!r} has several parts.")
-    return formula
-
-
-def _columns_used(formula: Any, table: Table) -> dict[str, bool]:
-    """The columns that a formula reads, and whether it reads each only as labels."""
-    uses: dict[str, bool] = {}
-    for factor in (factor for term in formula for factor in term.factors):
-        method = factor.eval_method.value
-        if method == "lookup":
-            if table.get(factor.expr).dtype.kind in "mM":
-                raise DataError(
-                    f"Column {show(factor.expr)} holds dates or durations. Convert it to numbers, "
-                    f"or write C({factor.expr}) for one dummy for each value."
-                )
-            uses[factor.expr] = False
-        elif method == "python":
-            for name, as_labels in _names_in(factor.expr, table.names):
-                uses[name] = uses.get(name, True) and as_labels
-    return uses
-
-
-def _names_in(expression: str, known: list[Hashable]) -> Iterator[tuple[str, bool]]:
-    from formulaic.transforms import TRANSFORMS
-
-    tree = ast.parse(_QUOTED.sub(lambda match: f"Q({match[1]!r})", expression), mode="eval")
-    nodes, text = list(ast.walk(tree)), [name for name in known if isinstance(name, str)]
-    spelt = {_as_python(name): name for name in text} | {name: name for name in text}
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = {call.func for call in calls}
-    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    coded = [call for call in calls if _calls(call, "C") or _calls(call, "hashed")]
-    labelled = {call.args[0] for call in coded if call.args}
-    labelled |= {
-        node.left
-        for node in nodes
-        if isinstance(node, ast.Compare)
-        and any(isinstance(getattr(side, "value", None), str) for side in node.comparators)
-    }
-    for node in nodes:
-        if isinstance(node, ast.Call) and _calls(node, "Q") and node.args:
-            yield str(getattr(node.args[0], "value", "")), node in labelled
-        elif isinstance(node, ast.Name) and node.id not in local:
-            dotted = [name for name in text if name.startswith(f"{node.id}.")]
-            if bare := [name for name in dotted if name in _QUOTED.sub("", expression)]:
-                raise ModelError(
-                    f"Inside {expression}, a dot in a column's name reads as Python. Put the name "
-                    f"in backticks: `{bare[0]}`."
-                )
-            if node.id in spelt and node not in functions:
-                yield spelt[node.id], node in labelled
-            elif node.id in TRANSFORMS or node.id in ("bool", "float", "int", "str"):
-                continue
-            elif node not in functions:
-                raise unknown_column(node.id, known)
-            elif not hasattr(builtins, node.id):
-                raise ModelError(
-                    f"The formula calls {node.id}(), which it does not know. Use a NumPy function, "
-                    "such as np.log(), or compute the column in the frame."
-                )
-
-
-def _as_python(name: str) -> str:
-    """A name as Python's parser spells it, with accents composed and µ as a Greek letter."""
-    return unicodedata.normalize("NFKC", name)
-
-
-def _calls(call: ast.Call, function: str) -> bool:
-    return isinstance(call.func, ast.Name) and call.func.id == function

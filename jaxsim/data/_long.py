@@ -72,7 +72,7 @@ def read_choice(
     else:
         is_label = all_labels or varies.mean() < 0.5
     if not all_flags:
-        _refuse_counts(values, varies)
+        _refuse_counts(values, varies, cases)
     if is_label and is_numbered:
         raise DataError(
             f"Column {show(values.name)} seems to name the chosen alternative, and without "
@@ -107,15 +107,17 @@ def read_choice(
     return choice
 
 
-def _refuse_counts(values: pd.Series, varies: Bool[np.ndarray, " case"]) -> None:
+def _refuse_counts(values: pd.Series, varies: Bool[np.ndarray, " case"], cases: Groups) -> None:
     """Refuse numbers that differ between the rows of most cases, and so are no labels."""
     if _columns.is_numeric(values) and varies.mean() >= 0.5:
         numbers = _columns.as_floats(values)
-        if numbers.min() >= 0 and ((numbers != 0) & (numbers != 1)).mean() > 0.02:
+        is_other = (numbers != 0) & (numbers != 1)
+        if numbers.min() >= 0 and is_other.mean() > 0.02:
             raise DataError(
                 f"Column {show(values.name)} must hold 0/1, True/False or yes/no, but holds "
-                f"{listing(np.unique(values))}. Recode it. If it says how many people chose each "
-                "alternative, pass it as count= in place of choice=. If it ranks them, use rank=."
+                f"{listing(np.unique(values[is_other]))} in {cases.where(is_other)}. Recode it. If "
+                "it says how many people chose each alternative, pass it as count= in place of "
+                "choice=. If it ranks them, use rank=."
             )
 
 

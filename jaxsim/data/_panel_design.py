@@ -6,11 +6,12 @@ from jaxtyping import Float
 from jaxsim.errors import DataError, ModelError
 
 from . import _columns, _units
-from ._formulas import Terms, split, warn
+from ._formulas import Terms, warn
 from ._lags import Timeline
 from ._memory import require_memory
 from ._messages import listing
 from ._panel_data import PanelData, Rows
+from ._parsing import split
 
 
 class PanelDesign:

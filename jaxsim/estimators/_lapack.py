@@ -82,7 +82,7 @@ def _rewritten(part: _Value) -> _Value:
 
 
 def without_deadlock(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
-    """The same function of arrays, for use directly under ``jit``."""
+    """The same function. A ``vmap`` or a derivative belongs inside it, since it adds batches."""
     if not _MAY_DEADLOCK:
         return function
 
@@ -90,9 +90,9 @@ def without_deadlock(function: Callable[_Arguments, _Value]) -> Callable[_Argume
     def rewritten(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
         if jax.default_backend() != "cpu":
             return function(*args, **options)
-        traced, shapes = jax.make_jaxpr(lambda: function(*args, **options), return_shape=True)()
+        traced, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args, **options))()
         outputs = eval_jaxpr(_rewritten(traced.jaxpr), traced.consts)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), outputs), static)
 
     return rewritten
 

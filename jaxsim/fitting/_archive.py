@@ -41,8 +41,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
-    if target.exists() and not target.is_file():
-        kind = IsADirectoryError if target.is_dir() else FileExistsError
+    is_folder = target.is_dir() or not os.path.basename(path)
+    if is_folder or (target.exists() and not target.is_file()):
+        kind = IsADirectoryError if is_folder else FileExistsError
         raise kind(f"Cannot save to {path}: it is not a regular file. Give the name of a file.")
     draft = target.with_name(f".jaxsim-{secrets.token_hex(8)}.tmp")
     try:

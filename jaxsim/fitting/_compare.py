@@ -66,6 +66,8 @@ def compare(
             row[k] = columns[k][name]
     marks = "".join(_mark_unlike(row) for row in rows.values())
     footnotes = [f"{mark} {text}" for mark, text in _SCALES.values() if mark in marks]
+    remarks = ((title, fit._covariance.note) for title, fit in zip(titles, fits, strict=True))
+    footnotes += [f"{title}: {remark}" for title, remark in remarks if remark]
     estimates = [
         Row(label, part, [row[k][line] if k in row else Cell() for k in range(len(fits))])
         for label, row in rows.items()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.fitting._objective import Terms
 from jaxsim.fitting._options import nearest
-from jaxsim.models import ModelFunction, Problem
+from jaxsim.models import ModelFunction, Problem, by_label
 
 Vector = Float[np.ndarray, " param"]
 
@@ -156,6 +156,8 @@ def _positions(name: Any, names: list[str], option: str) -> list[int]:
 
 def _spread(name: Any, value: Any, names: list[str], option: str) -> dict[int, float]:
     positions = _positions(name, names, option)
+    if (entries := by_label(name, value, names)) is not None:
+        positions, value = [names.index(entry) for entry in entries], list(entries.values())
     try:
         values = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), len(positions))
     except (TypeError, ValueError):
@@ -180,7 +182,7 @@ def limits_by_position(given: Any, names: list[str]) -> dict[int, tuple[float, f
             raise ModelError(f"bounds[{name!r}] must be (lower, upper), with None for no bound.")
         lows = _spread(name, -np.inf if pair[0] is None else pair[0], names, "bounds")
         highs = _spread(name, np.inf if pair[1] is None else pair[1], names, "bounds")
-        limits |= {k: (lows[k], highs[k]) for k in lows}
+        limits |= {k: (lows.get(k, -np.inf), highs.get(k, np.inf)) for k in lows | highs}
     return limits
 
 

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError, require_count
-from jaxsim.estimators import as_vector
+from jaxsim.estimators import as_vector, without_deadlock
 from jaxsim.fitting._model_check import require_converged
 from jaxsim.fitting._options import half_width
 from jaxsim.fitting._uniforms import key_of
@@ -126,7 +126,7 @@ def propagated(
         )
     with jax.enable_x64(True):
         flat, unravel = ravel_pytree(result._point.params)
-        value = np.asarray(quantity(unravel(flat), False))
+        value = np.asarray(without_deadlock(quantity)(unravel(flat), False))
 
         def rough(x: Array) -> Array:
             return quantity(unravel(x), True)
@@ -135,9 +135,13 @@ def propagated(
             root, inner, gaps = _by_simulation(result, rough, np.asarray(flat), how)
             simulated = pd.DataFrame(gaps + value, columns=index)
         else:
-            root, inner = _by_delta(result, np.asarray(jax.jacfwd(rough)(flat)))
+            root, inner = _by_delta(result, np.asarray(without_deadlock(jax.jacfwd(rough))(flat)))
             simulated = None
     notes, floor = [note, result._covariance.note], ROUNDING * np.abs(value)
+    if simulated is not None:
+        # A fixed correlation is rebuilt from each draw's factor, with its rounding.
+        point = result._point
+        floor = np.maximum(floor, ROUNDING * np.abs(point.values[point.fixed]).max(initial=0))
     if simulated is not None and not np.isfinite(simulated.to_numpy()).all():
         notes.append("Some draws of the parameters give no finite value.")
     is_certain = np.linalg.norm(root, axis=1) <= floor
@@ -175,7 +179,7 @@ def _by_simulation(
     inner = whole * ~result._point.flagged[:, None]
     # A few more draws show whether anything moves while those parameters are held.
     points = [flat, _drawn(result, flat, how, whole), _drawn(result, flat, how, inner)[:_PROBES]]
-    values = np.asarray(jax.lax.map(rough, jnp.asarray(np.vstack(points))))
+    values = np.asarray(without_deadlock(jax.lax.map)(rough, jnp.asarray(np.vstack(points))))
     gaps, probes = np.split(values[1:] - values[0], [count])
     return (gaps - gaps.mean(axis=0)).T / math.sqrt(count - 1), probes.T, gaps
 

@@ -72,6 +72,8 @@ def separation(
     """
     if spec.team.is_shared:
         return ""
+    if cause := spec.unbounded(problem, np.isinf(coordinates.upper)):
+        return cause
     if optimum.converged:
         is_exact = not problem.n_dims and optimum.state.eps < 1e-12
         if is_exact or not _has_a_loose_index(optimum, spec, problem):

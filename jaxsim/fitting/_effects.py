@@ -1,6 +1,7 @@
 """How the predictions respond to the data: marginal effects, elasticities and scenarios."""
 
 import functools
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from jaxsim.data import ChoiceData
-from jaxsim.errors import ModelError
+from jaxsim.errors import FitWarning, ModelError
 from jaxsim.fitting._averages import Averager, predicted
 from jaxsim.fitting._derived import Derived, KrinskyRobb, Quantity, propagated
 from jaxsim.fitting._options import nearest
@@ -217,6 +218,13 @@ def shares(
     ]
     baseline = result._found.data if relative_to is None else relative_to
     warn_if_unread(result._found.spec, samples[0].data, baseline, stacklevel=2)
+    if len({getattr(sample.data, "counts", None) is None for sample in samples}) > 1:
+        warnings.warn(
+            "One of these data sets weights each case by its number of people, and the other does "
+            "not, so the difference is not the scenario's alone. Build both with count=.",
+            FitWarning,
+            stacklevel=2,
+        )
     outcomes = [sample.outcomes(result._point.params) for sample in samples]
     index = outcomes[0][0].union(outcomes[-1][0], sort=False)
 

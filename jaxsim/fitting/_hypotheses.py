@@ -95,6 +95,7 @@ def wald_test(
     note = "Part of it rests on a boundary, where the test does not hold." * bool(
         np.any(found._untested)
     )
+    note = f"{note} {result._covariance.note}".strip()
     return Test("Wald test", statistic, int(rank), upper_tail(statistic, int(rank)), note)
 
 

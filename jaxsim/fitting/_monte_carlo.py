@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,20 @@ from jaxsim.fitting._record import Fit, Request
 from jaxsim.fitting._study import Study
 from jaxsim.fitting._threads import in_threads, n_cores, one_blas_thread
 from jaxsim.fitting._uniforms import key_of
-from jaxsim.models import Model, entry_names
+from jaxsim.models import Model, by_label, entry_names
 
-Run = tuple[pd.Series, pd.Series, bool, str, float]
-"""One fit's estimates, standard errors, success, message and J test."""
 _IN_A_BATCH = 16
+
+
+class Run(NamedTuple):
+    """One replication."""
+
+    estimates: pd.Series
+    errors: pd.Series
+    converged: bool
+    message: str
+    j_pvalue: float = np.nan
+    doubts: tuple[str, ...] = ()
 
 
 def monte_carlo(
@@ -80,6 +89,10 @@ def monte_carlo(
         runs[values] = _replications(
             model, lambda rng, s=settings: generate(rng, **s), truth, request, n_replications, seed
         )
+    every = list(itertools.chain(*runs.values()))
+    if doubted := [run for run in every if run.doubts]:
+        text = f"{len(doubted)} of {len(every)} fits warn. The first: {' '.join(doubted[0].doubts)}"
+        warnings.warn(text, FitWarning, stacklevel=2)
     return _study(truth, runs, names)
 
 
@@ -123,6 +136,8 @@ def _by_name(truth: Any, names: Sequence[str], *, must_be_whole: bool = False) -
     values = pd.Series(np.nan, pd.Index(names))
     for stem, value in truth.items():
         own = [stem] if stem in names else [name for name in names if name.startswith(f"{stem}[")]
+        if (entries := by_label(stem, value, own)) is not None:
+            own, value = list(entries), list(entries.values())
         if not own or np.size(value) not in (1, len(own)):
             raise ModelError(f"truth[{stem!r}] does not fit the parameters: {', '.join(names)}.")
         values[own] = np.broadcast_to(np.ravel(value), len(own))
@@ -151,7 +166,8 @@ def _replications(
             runs[number] = error
             return
         pvalue = result.j_test.pvalue if result.j_test else np.nan
-        runs[number] = result.params, result.bse, result.converged, result.message, pvalue
+        verdict = result.converged, result.message, pvalue, result._outcome.doubts
+        runs[number] = Run(result.params, result.bse, *verdict)
 
     from tqdm import tqdm
 
@@ -163,9 +179,7 @@ def _replications(
     if all(isinstance(run, Exception) for run in runs.values()):
         raise runs[0]  # type: ignore
     blank, ordered = pd.Series(dtype=float), (runs[k] for k in range(count))
-    return [
-        (blank, blank, False, str(r), np.nan) if isinstance(r, Exception) else r for r in ordered
-    ]
+    return [Run(blank, blank, False, str(r)) if isinstance(r, Exception) else r for r in ordered]
 
 
 def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list[Run]:
@@ -179,7 +193,7 @@ def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list
         variances = values * np.nan if found.cov is None else np.diagonal(found.cov, 0, 1, 2)
         for row, variance, status in zip(values, variances, found.status.tolist(), strict=True):
             estimates, errors = pd.Series(row, names), pd.Series(np.sqrt(variance), names)
-            runs.append((estimates, errors, status == 0, Status(status).name, np.nan))
+            runs.append(Run(estimates, errors, status == 0, Status(status).name))
     return runs[:count]
 
 
@@ -187,7 +201,7 @@ def _study(truth: Any, runs: Mapping[tuple, list[Run]], settings: list[str]) -> 
     labels = [(*values, k) for values, own in runs.items() for k in range(len(own))]
     index = pd.MultiIndex.from_tuples(labels, names=[*settings, "replication"])
     index = index if settings else index.get_level_values(0)
-    estimates, errors, *rest = zip(*itertools.chain(*runs.values()), strict=True)
+    estimates, errors, *rest, _ = zip(*itertools.chain(*runs.values()), strict=True)
     fits = pd.DataFrame(dict(zip(["converged", "message", "j_pvalue"], rest, strict=True)), index)
     tables = [pd.DataFrame(list(rows)).set_axis(index) for rows in (estimates, errors)]
     tables[0].loc[~fits["converged"].to_numpy()] = np.nan

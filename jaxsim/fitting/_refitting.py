@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsim.errors import ModelError
 from jaxsim.fitting._coordinates import limits_by_position, values_by_position
-from jaxsim.models import Specification
+from jaxsim.models import Specification, UserSpecification
 
 
 def changed_options(
@@ -23,9 +24,24 @@ def changed_options(
     elif changes.get("cluster") is not None and options["cov"] != "bootstrap":
         options["cov"] = "robust"
     options |= changes
+    if isinstance(spec, UserSpecification) and isinstance(changes.get("start"), Mapping):
+        options["start"] = _completed(changes["start"], inherited["start"], spec)
     if "start" not in changes and options["start"] is not None:
         options["start"] = _allowed(options["start"], options["fixed"], options["bounds"], spec)
     return options
+
+
+def _completed(start: Mapping[str, Any], inherited: Any, spec: UserSpecification) -> Any:
+    """A start that names only some of the user's parameters, with the others as they were."""
+    if {name for name, _ in spec.shapes} <= set(start):
+        return start
+    names = [parameter.name for parameter in spec.function.parameters]
+    try:
+        old, new = (values_by_position(one, names, "start") for one in (inherited, start))
+    except ModelError:
+        # Other names or shapes describe another model, which `fit` would take.
+        return start
+    return pd.Series({names[k]: value for k, value in sorted((old | new).items())}, dtype=float)
 
 
 def _allowed(start: Any, fixed: Any, bounds: Any, spec: Specification) -> Any:

@@ -69,13 +69,20 @@ class SharedTerms:
         is_alike = len(stems) == 1 or len(are_dummies) == 1
         return is_alike and not (self._used(column) & self._used(other)).any()
 
+    def _has_main_effects(self, column: int) -> bool:
+        """Whether it is an interaction, and each of its attributes is in a term by itself."""
+        stems = [_LABEL.sub("", name) for name in self._names]
+        parts = stems[column].split(":")
+        mains = [reads for stem, reads in zip(stems, self._reads, strict=True) if stem in parts]
+        rest = self._reads[column].difference(*mains)
+        return len(parts) > 1 and not any(map(self._is_attribute, rest))
+
     def beside_attribute(self, column: int) -> list[int]:
         """The other terms that move when this one's attribute does.
 
-        An interaction's coefficient is not taken for the value of either of its parts.
+        Beside its main effects, an interaction is not taken for the value of one of its parts.
         """
-        is_interaction = ":" in _LABEL.sub("", self._names[column])
-        others = self._sharing(column, in_part=not is_interaction)
+        others = self._sharing(column, in_part=not self._has_main_effects(column))
         levels = [other for other in others if self._are_levels(column, other)]
         if not levels:
             return others

@@ -47,7 +47,8 @@ def given_weighting(weighting: Any, names: Sequence[str]) -> Square | None:
     if bad := _in_null_space(matrix, names):
         raise ModelError(
             f"The weight matrix is singular or not positive definite, through {some(bad)}. Give "
-            "each moment a positive weight, drop the moment itself, or use weighting='diagonal'."
+            "each moment a positive weight, drop the moment itself, or give the method "
+            "weighting='diagonal', as in method=MSM(weighting='diagonal')."
         )
     return matrix
 
@@ -58,7 +59,9 @@ def chosen_weighting(
     """``first`` weighted the first step: the user's own matrix, or the model's usual one."""
     if not isinstance(weighting, str) or weighting in ("identity", "one_step"):
         if first is None:
-            raise ModelError("This model has no usual first step. Use weighting='diagonal'.")
+            raise ModelError(
+                "This model has no usual first step. Use method=MSM(weighting='diagonal')."
+            )
         return first
     if not np.isfinite(variance).all():
         bad = [name for name, v in zip(names, np.diagonal(variance), strict=True) if not v < np.inf]
@@ -77,6 +80,7 @@ def chosen_weighting(
         raise ModelError(
             f"The optimal weight matrix is singular: a combination of {some(bad)} has no variance. "
             "Either one repeats the others, as when shares sum to one, or there are fewer units "
-            "or clusters than moments. Drop one of them, or use weighting='diagonal'."
+            "or clusters than moments. Drop one of them, or give the method "
+            "weighting='diagonal', as in method=MSM(weighting='diagonal')."
         )
     return np.asarray(inverse_variance(variance)[0])

@@ -53,6 +53,7 @@ from jaxsim.models._user import UserModel as UserModel
 from jaxsim.models._user import UserSpecification as UserSpecification
 from jaxsim.models._user import checked_dims as checked_dims
 from jaxsim.models._user_parameters import Labels as Labels
+from jaxsim.models._user_parameters import by_label as by_label
 from jaxsim.models._user_parameters import checked_labels as checked_labels
 from jaxsim.models._user_parameters import named_entries as named_entries
 from jaxsim.models._user_parameters import named_start as named_start

@@ -134,10 +134,15 @@ class ChoiceSpecification(Specification):
         if len(same) != 1:
             return None
         label = self.design.alternatives.tolist()[same[0]]
+        cure = (
+            "Leave their columns blank in its rows"
+            if label in self.design.opt_out
+            else f"If it is an opt-out, with a category of its own, build the data with "
+            f"opt_out={[*self.design.opt_out, label]}"
+        )
         return (
             f"These terms are the same in every row of {label!r}, so together they repeat its "
-            f"constant. If it is an opt-out, with a category of its own, build the data with "
-            f"opt_out=[{label!r}]. Otherwise drop or fix one of these parameters."
+            f"constant. {cure}. Otherwise drop or fix one of these parameters."
         )
 
 

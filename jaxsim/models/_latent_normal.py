@@ -1,5 +1,6 @@
 """The user's own limited dependent variable model."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxsim.data import PanelData
 from jaxsim.errors import ModelError
 from jaxsim.estimators import compiled
 from jaxsim.models._canonical import Latent, LatentLikelihood, Layout
@@ -82,6 +84,15 @@ class _StatedLikelihood(UserFunction, LatentLikelihood):
         return self.functions[0](dict(params), unit)
 
 
+@dataclasses.dataclass(frozen=True)
+class _OpenOnPadding:
+    limits: Part
+
+    def __call__(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
+        (lower, upper), real = map(jnp.asarray, self.limits(params, unit)), unit["observed"]
+        return jnp.where(real, lower, -jnp.inf), jnp.where(real, upper, jnp.inf)
+
+
 _FAULTS = (
     "mean, cov or limits gives NaN. Look for a missing value in the data, or for a logarithm, root "
     "or division that fails at these values.",
@@ -118,6 +129,7 @@ def _faults(function: _StatedLikelihood, params: PyTree, arrays: PyTree) -> tupl
 
 
 class _LatentSpecification(UserSpecification):
+    log_likelihood: _StatedLikelihood
     title = "Latent normal model"
     _how_to_mask = (
         "Give those rows two infinite limits: jnp.where(unit['observed'], lower, -jnp.inf), and "
@@ -132,10 +144,18 @@ class _LatentSpecification(UserSpecification):
             shape, digest = traced(
                 "mean, cov or limits", lambda *args: _stated(functions, *args), *arguments
             )
-        layout = Layout(shape.mean.size, is_exact=shape.mean.size == 1, two_sided=True)
+        self._size = shape.mean.size
+        layout = Layout(self._size, is_exact=self._size == 1, two_sided=True)
         self.log_likelihood = _StatedLikelihood(
             layout, functions, shapes=self.shapes, digest=digest
         )
+
+    def _masked(self, data: PanelData) -> _StatedLikelihood | None:
+        function = self.log_likelihood
+        if self._size != data.max_periods:
+            return None
+        mean, cov, limits = function.functions
+        return dataclasses.replace(function, functions=(mean, cov, _OpenOnPadding(limits)))
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
         faults = _faults(self.log_likelihood, params, self.arrays(data))

@@ -50,6 +50,8 @@ def _members(term: str, names: Sequence[str]) -> list[str]:
     """A name that stands for nothing stays, and is refused where it is looked up."""
     if term in names or not isinstance(term, str):
         return [term]
-    parts = [re.escape(part) for part in term.split(":")]
+    # A formula respells its Python, so that poly(x,2) is named poly(x, 2).
+    parts = [re.escape(part) for part in term.replace(" ", "").split(":")]
     spellings = [rf"({part}|C\(`?{part}`?(,.*)?\))(\[((?!\]:).)*\])?" for part in parts]
-    return [name for name in names if re.fullmatch(":".join(spellings), name)] or [term]
+    pattern = re.compile(":".join(spellings))
+    return [name for name in names if pattern.fullmatch(name.replace(" ", ""))] or [term]

@@ -128,6 +128,10 @@ class Specification(abc.ABC):
         """In a model with a linear index, the rows in which to look for separation."""
         return None
 
+    def unbounded(self, problem: Problem, may_rise: np.ndarray) -> str | None:
+        """Why these data leave no finite maximum, where the cause is not in ``comparisons``."""
+        return None
+
     def misspecified(self, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> str | None:
         """Why the search failed, where the model cannot describe these data."""
         return None

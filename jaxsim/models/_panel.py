@@ -21,7 +21,7 @@ from jaxsim.models._censoring import at_limit, heap_inside
 from jaxsim.models._identification import require_identified
 from jaxsim.models._model import Model, Specification, require, require_distinct
 from jaxsim.models._panel_errors import PanelErrors, checked_structure
-from jaxsim.models._problem import AdaptedLikelihood, Parameter
+from jaxsim.models._problem import AdaptedLikelihood, Parameter, Problem
 from jaxsim.models._random_effect import AdaptedEffect
 from jaxsim.models._regression import least_squares, positive_part
 from jaxsim.models._separation import Comparisons
@@ -224,6 +224,23 @@ class _PanelSpecification(Specification):
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         return Comparisons.of_limits(arrays["x"], arrays["lower"], arrays["upper"])
+
+    def unbounded(self, problem: Problem, may_rise: np.ndarray) -> str | None:
+        names = [parameter.name for parameter in self.function.parameters]
+        if self.censoring or "sd(unit)" not in names or not may_rise[names.index("sd(unit)")]:
+            return None
+        counted = np.asarray(problem.weights) > 0
+        ones, zeros = (
+            np.isfinite(np.asarray(problem.data[key])[counted]).sum(axis=1)
+            for key in ("lower", "upper")
+        )
+        if (ones * zeros).any() or (ones + zeros).max() < 2:
+            return None
+        return (
+            f"No finite maximum: {self.design.outcome_name!r} never changes within a unit, so "
+            "sd(unit) runs off without limit. Keep one row for each unit, with "
+            "errors='independent'."
+        )
 
     @property
     def variables(self) -> dict[str, bool]:

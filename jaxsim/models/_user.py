@@ -126,7 +126,12 @@ class UserSpecification(Specification):
         ]
 
     def _reads_padding(self, data: PanelData) -> bool:
-        return moves_with_padding(_tried, self.function, self._start, data.columns())
+        masked = self._masked(data)
+        return moves_with_padding(_tried, self.function, self._start, data.columns(), masked)
+
+    def _masked(self, data: PanelData) -> ModelFunction | None:
+        """The function with the padding left out, if the model knows where that enters."""
+        return None
 
     def problem(self, data: Any) -> Problem:
         problem = super().problem(data)

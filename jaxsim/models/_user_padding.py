@@ -28,27 +28,36 @@ def _at_two_points(
 
 
 def moves_with_padding(
-    evaluate: Evaluate, function: ModelFunction, start: PyTree, columns: Columns
+    evaluate: Evaluate,
+    function: ModelFunction,
+    start: PyTree,
+    columns: Columns,
+    masked: ModelFunction | None,
 ) -> bool:
-    """Whether some short units' terms change if the padding goes, or else if it is filled in."""
+    """Whether some short units' terms change if the padding goes, or else if it is filled in.
+
+    ``masked`` is the same function with its padding left out, where the model can give one.
+    """
     lengths = columns["observed"].sum(axis=1)
     length = lengths[lengths < lengths.max()].max()
     tried = np.resize(np.flatnonzero(lengths == length), _MOST_UNITS_TRIED)
     units = {name: values[tried] for name, values in columns.items()}
 
-    def terms(units: Columns) -> np.ndarray:
+    def terms(units: Columns, function: ModelFunction) -> np.ndarray:
         with jax.enable_x64(True):
             first, second = np.asarray(_at_two_points(evaluate, function, start, units))
         # A constant in a log-likelihood moves no estimate.
         with np.errstate(invalid="ignore"):
             return second - first if isinstance(function, UnitLikelihood) else second
 
-    def differs(other: Columns) -> bool:
-        changed = terms(other)
+    def differs(other: Columns, function: ModelFunction = function) -> bool:
+        changed = terms(other, function)
         is_comparable = np.isfinite(padded) & np.isfinite(changed)
         return not np.allclose(padded[is_comparable], changed[is_comparable], 1e-6, 1e-9)
 
-    padded = terms(units)
+    padded = terms(units, function)
+    if masked is not None and differs(units, masked):
+        return True
     # A function that is written for one length fails on another, in whatever way.
     with contextlib.suppress(Exception):
         return differs({name: values[:, :length] for name, values in units.items()})

@@ -3,7 +3,7 @@
 import collections
 import itertools
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -62,9 +62,44 @@ def named_entries(shapes: Shapes) -> tuple[Parameter, ...]:
     return tuple(Parameter(entry) for name, axes in shapes for entry in _names(name, axes))
 
 
+def by_label(name: str, value: object, names: Collection[str]) -> dict[str, float] | None:
+    """A Series or a frame for the array ``name``, by entry. None if it goes by position."""
+    if isinstance(value, pd.DataFrame):
+        keys = [f"{row}, {column}" for row in value.index for column in value.columns]
+    elif isinstance(value, pd.Series):
+        keys = list(map(str, value.index))
+    else:
+        return None
+    stem = f"{name}["
+    entries = [key if key.startswith(stem) else f"{stem}{key}]" for key in keys]
+    unknown = [key for key, entry in zip(keys, entries, strict=True) if entry not in names]
+    # Row numbers are no labels.
+    if len(unknown) == len(keys) or value.index.dtype.kind in "iu":
+        return None
+    if unknown:
+        known = [entry[len(stem) : -1] for entry in names if entry.startswith(stem)]
+        raise ModelError(
+            f"The values for {name!r} are labelled {unknown[0]!r}, which is none of its entries "
+            f"({', '.join(known)}). Rename or drop that value.{did_you_mean(unknown[0], known)}"
+        )
+    return dict(zip(entries, value.to_numpy().ravel().tolist(), strict=True))
+
+
+def _in_order(name: str, value: object, axes: Axes) -> object:
+    """The value of a labelled array, with its entries in the order of the labels."""
+    entries = _names(name, axes)
+    if (given := by_label(name, value, entries)) is None:
+        return value
+    if missing := [entry for entry in entries if entry not in given]:
+        raise ModelError(f"start has no value for {', '.join(missing)}. Give every entry one.")
+    return np.reshape([given[entry] for entry in entries], [len(axis) for axis in axes])  # type: ignore
+
+
 def named_start(start: object, labels: Labels) -> collections.OrderedDict[str, np.ndarray]:
-    if isinstance(start, pd.Series):
-        start = _regrouped(start, labels)
+    labelled = checked_labels(labels)
+    entries = {entry for name, axes in labelled.items() for entry in _names(name, axes)}
+    if isinstance(start, pd.Series) or (isinstance(start, Mapping) and entries & set(start)):
+        start = _regrouped(pd.Series(start), labels)
     if not isinstance(start, Mapping) or not start:
         raise ModelError(
             "Your own model needs start, a dict that names its parameters, such as "
@@ -73,6 +108,7 @@ def named_start(start: object, labels: Labels) -> collections.OrderedDict[str, n
     # JAX sorts a plain dict's keys, and the table should keep the user's order.
     named = collections.OrderedDict()
     for name, value in start.items():
+        value = _in_order(name, value, labelled[name]) if name in labelled else value
         try:
             named[name] = np.array(value, dtype=float)
         except (TypeError, ValueError):

@@ -37,6 +37,25 @@ def columns_of(formula, data=DATA, **options):
         ("np.log(price)", {"np.log(price)": -SURVEY.a.where(IS_PRODUCT) / 2}),
         ("center(price)", {"center(price)": SURVEY.price - SURVEY.price.mean()}),
         ("I(price / price.max())", {"I(price / price.max())": SURVEY.price / SURVEY.price.max()}),
+        (
+            "price + center(b)",
+            {"price": SURVEY.price, "center(b)": SURVEY.b - SURVEY.b.mean()},
+        ),
+        (
+            "I(price * b.mean()) + I(a - b.mean())",
+            {
+                "I(price * b.mean())": SURVEY.price * SURVEY.b.mean(),
+                "I(a - b.mean())": SURVEY.a - SURVEY.b.mean(),
+            },
+        ),
+        (
+            "I(price / price.groupby(case).transform('mean'))",
+            {
+                "I(price / price.groupby(case).transform('mean'))": SURVEY.price
+                / SURVEY.groupby("case").price.transform("mean")
+            },
+        ),
+        ("I(price / income)", {"I(price / income)": SURVEY.price / SURVEY.income}),
         ("price:income", {"price:income": SURVEY.price * SURVEY.income}),
         ("brand", {f"brand[T.{name}]": SURVEY.brand == name for name in ("bolt", "core")}),
         ("C(level)", {f"C(level)[T.{k}]": SURVEY.level == k for k in (2, 3)}),
@@ -59,12 +78,58 @@ def test_a_blank_attribute_adds_nothing(formula, expected):
 
 def test_what_describes_the_person_holds_in_the_opt_outs_row_too():
     blanked = choice_data(SURVEY.assign(income=SURVEY.income.where(IS_PRODUCT)), opt_out="z")
-    pd.testing.assert_frame_equal(columns_of("0 | income", blanked), columns_of("0 | income"))
+    for formula in ("0 | income", "0 | center(income)", "price:income + I(alt == 'z'):income"):
+        pd.testing.assert_frame_equal(columns_of(formula, blanked), columns_of(formula))
+    assert_array_equal(columns_of("income", blanked).income, SURVEY.income * IS_PRODUCT)
     for model, key in [
         (MixedLogit("price", shifts={"price": "income"}), "characteristics"),
         (jaxsim.LatentClassLogit("price", n_classes=2, membership="income"), "z"),
     ]:
         assert_array_equal(*(model.specify(one).arrays(one)[key] for one in (blanked, DATA)))
+
+
+def test_a_weight_or_cluster_may_be_blank_in_the_opt_outs_row():
+    frame = SURVEY.assign(w=(1 + SURVEY.person % 3).where(IS_PRODUCT))
+    data = choice_data(frame, opt_out="z", weight="w", drop_missing="w")
+    assert_array_equal(data.weights, 1 + np.arange(120) % 3)
+    assert_array_equal(data.cluster_codes("w"), np.arange(120) % 3)
+
+
+@pytest.mark.parametrize("term", ["poly(price, 2)", "bs(price, df=4)", "C(price > 1)"])
+def test_a_basis_is_that_of_the_products_alone(term):
+    products = choice_data(SURVEY[IS_PRODUCT], choice=None)
+    expected = ChoiceDesign(term, products).matrix(products)
+    found = ChoiceDesign(term, DATA).matrix(DATA)
+    assert_allclose(found[:, :3], expected, atol=1e-14)
+    assert not found[:, 3].any()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.log(99 + income - price)",
+        "I(price + b)",
+        "I(price.fillna(9))",
+        "I(price.isna())",
+        "np.where(alt == 'z', 7, price)",
+    ],
+)
+def test_a_term_that_a_blank_cuts_short_warns(term):
+    with pytest.warns(FitWarning, match="zero wherever 'price' is blank"):
+        assert not columns_of(term)[~IS_PRODUCT].to_numpy().any()
+
+
+def test_each_coefficient_knows_its_columns():
+    design = ChoiceDesign("0 | 0 | price + b", DATA)
+    assert [set(own) for own in design.reads] == [{name.split("[")[0]} for name in design.names]
+
+
+def test_an_opt_out_in_changing_places_needs_a_label():
+    ragged = SURVEY[(SURVEY.alt != "w") | SURVEY.chosen | (SURVEY.case % 2 == 0)]
+    with pytest.raises(DataError, match="pass it as alternative="):
+        ChoiceDesign("price", choice_data(ragged, alternative=None))
+    with pytest.raises(DataError, match=r"opt_out=\[3\]"):
+        ChoiceDesign("price", choice_data(SURVEY, alternative=None))
 
 
 def test_wide_frames_and_dropping_agree_with_the_long_frame():
@@ -116,6 +181,12 @@ def test_a_category_of_the_opt_outs_own(opted, term):
     assert_allclose(result.params, opted.params, rtol=1e-9)
     effects = result.marginal_effects(term.strip("C()")).params
     assert_allclose(effects, opted.marginal_effects("brand").params, atol=1e-12)
+    name, value = ("brand", "bolt") if term == "brand" else ("level", 2)
+    all_alike = result.predict(result.data.with_columns({name: value}))
+    assert_allclose(all_alike, opted.predict(DATA.with_columns({"brand": "bolt"})), rtol=1e-8)
+    for constant in ("I(alt == 'z')", "alt"):
+        found = columns_of(f"{term} + {constant}", result.data)
+        assert_array_equal(found, columns_of(f"brand + {constant}"))
 
 
 def test_scenarios_effects_and_files_keep_the_blanks(opted, tmp_path):
@@ -167,6 +238,8 @@ def test_counts_are_that_many_people(weight, tmp_path):
         for options in (["hessian"], ["opg"], ["robust"], ["robust", "town"]):
             assert_allclose(result.with_cov(*options).bse, each.with_cov(*options).bse, rtol=1e-8)
     assert counted.predict().shape == (40, 4)
+    with pytest.warns(FitWarning, match="Build both with count="):
+        counted.shares(choice_data(MARKETS, choice=None, person=None), relative_to=counted.data)
     for quantity in (
         lambda result: result.shares().summary(),
         lambda result: result.elasticities("a").summary(),
@@ -239,6 +312,12 @@ def test_a_level_called_none(formula):
     assert len(ChoiceDesign(formula, choice_data(frame)).names) == 2
 
 
+def test_a_level_called_none_among_numbers():
+    text = FRAME.assign(stops=BRAND.map({"acme": "None", "bolt": 1, "core": 2})).to_csv()
+    with pytest.raises(DataError, match="keep_default_na=False"):
+        ChoiceDesign("C(stops)", choice_data(pd.read_csv(io.StringIO(text))))
+
+
 @pytest.mark.parametrize("formula", ["score", "C(score)", "np.log(score)"])
 def test_a_partly_labelled_stata_column(formula, tmp_path):
     frame, path = FRAME.assign(score=1 + FRAME.index % 5), tmp_path / "survey.dta"
@@ -270,6 +349,7 @@ def test_a_factor_or_the_constants_may_be_random(kind):
         return [p.name for p in spec.function.parameters if p.name.startswith(("sd", "corr"))]
 
     assert spreads("a", random={"const": "normal"}) == [f"sd(const[{alt}])" for alt in "xyz"]
+    assert len(spreads("poly(a,2)", random={"poly(a,2)": "normal"})) == 2
     dummies = ["C(level)[T.2]", "C(level)[T.3]"]
     for name in ("level", "C(level)"):
         found = spreads("C(level) * a", random={name: "normal", "a": "normal"}, correlated=[name])

@@ -56,6 +56,28 @@ def test_a_limit_that_was_rounded_on_saving_is_named(side, limit):
     assert_allclose(cured.params, exact.params, atol=2e-3)
 
 
+def test_a_heap_is_found_behind_a_stray_row_or_beside_more_censored_rows():
+    y = PANEL.y.clip(-0.666).round(3)
+    with pytest.warns(FitWarning, match="tied at -0.666.*clip the column"):
+        tobit(y.mask(y.index == y.idxmin(), -0.68), lower=-0.7)
+    merged = y.mask((y == -0.666) & (y.index % 3 == 0), -0.666 + 0.066)
+    with pytest.warns(FitWarning, match="tied at -0.6,"):
+        tobit(merged.clip(-0.649).mask(merged.between(-0.665, -0.6), -0.6), lower=-0.649)
+
+
+def test_a_monte_carlo_study_repeats_its_fits_warnings():
+    truth = {"a": 1.0, "b": -0.5}
+    with pytest.warns(FitWarning, match="2 of 2 fits warn.*adapt=True is ignored"):
+        jaxsim.monte_carlo(Logit("a + b"), DATA, truth, n_replications=2, adapt=True)
+
+
+def test_an_outcome_that_never_changes_within_a_unit_has_no_random_effect():
+    data = panel(up=PANEL.groupby("unit").up.transform("first"))
+    with pytest.warns(FitWarning, match=r"never changes within a unit, so sd\(unit\)"):
+        assert not fit(jaxsim.PanelProbit("up ~ x"), data, n_draws=16).converged
+    assert fit(jaxsim.PanelProbit("up ~ x", errors="independent"), data).converged
+
+
 def test_rounded_or_shifted_outcomes_are_no_heap():
     exact = tobit(PANEL.y.clip(0))
     assert tobit(PANEL.y.clip(0).round(1)).message == "Converged."
@@ -158,6 +180,15 @@ def test_a_model_that_takes_padding_for_data_is_told_to_mask_it(make):
         make(mask).bind(data, start=start)
 
 
+def test_a_latent_normal_of_fixed_length_with_a_scale_must_open_its_limits():
+    def limits(p, u):
+        return (jnp.where(u["observed"], u["y"] - line(p, u), 0),) * 2
+
+    model = jaxsim.LatentNormal(lambda p, u: jnp.zeros(3), lambda p, u: p["v"] * jnp.eye(3), limits)
+    with pytest.warns(FitWarning, match="two infinite limits"):
+        model.bind(panel(PANEL.query("time < 2 or unit > 9")), start={"a": 0, "b": 1, "v": 1})
+
+
 @pytest.mark.parametrize(
     ("frame", "options"),
     [
@@ -195,6 +226,8 @@ def test_the_array_estimators_give_no_sandwich_for_one_unit():
 def test_a_few_clusters_get_a_remark(logit):
     few = logit.with_cov("robust", np.arange(120) % 5)
     assert "only 5 clusters" in few.message and "only 5 clusters" in few.shares().note
+    assert "only 5 clusters" in few.wald_test("a").note
+    assert "(2): The standard errors rest on only 5" in jaxsim.compare([logit, few]).as_text()
     assert logit.with_cov("robust", np.arange(120) % 40).message == "Converged."
 
 
@@ -215,6 +248,14 @@ def test_a_correlation_of_one_has_no_test():
     assert [len(one) > 0 for one in lines] == [
         n not in result.on_boundary for n in result.params.index
     ]
+
+
+def test_the_distance_of_a_fixed_correlation_from_its_value_has_no_test():
+    model = MixedLogit("a + b + c", random={"a": "normal", "b": "normal"}, correlated=True)
+    data = choice_data(choice_frame(0, 200, 6, sd=(1, 1, 0)))
+    result = fit(model, data, fixed={"corr(a, b)": 0.3}, n_draws=64)
+    for errors in ("delta", "krinsky_robb"):
+        assert result.derive(lambda p: p["corr(a, b)"] - 0.3, errors=errors).bse.item() == 0
 
 
 @pytest.mark.parametrize("errors", ["delta", "krinsky_robb"])
@@ -331,12 +372,29 @@ def test_labelled_arrays_work_wherever_parameters_are_named(tmp_path):
     assert result.params["b[high, 2001]"] == pytest.approx(y[:, 1, 0].mean())
     assert result.refit(fixed={"b[low, 2002]": 7}).params["b[low, 2002]"] == 7
     assert_allclose(result.derive(lambda p: p["b"][1]).params, y[:, 1].mean(axis=0))
+    assert_allclose(fit(make(labels), y, start=result.params.to_dict()).params, result.params)
+    assert_allclose(result.refit(start={"b[low, 2002]": 3}).params, result.params)
+    table = pd.DataFrame(np.arange(6.0).reshape(2, 3), ["high", "low"], [2003, 2002, 2001])
+    assert result.refit(fixed={"b": table.loc[["high"]]}).params["b[high, 2001]"] == 2
+    assert_allclose(make(labels).bind(y, start={"b": table}).start["b"], [[5, 4, 3], [2, 1, 0]])
+    with pytest.raises(ModelError, match="labelled 'top, 2003'"):
+        result.refit(fixed={"b": table.rename({"high": "top"})})
     assert result.bootstrap(2).estimates.columns.equals(result.params.index)
     result.refit().save(tmp_path / "fit")
     assert_allclose(jaxsim.load(tmp_path / "fit", model=make(labels)).refit().params, result.params)
     for wrong, words in [({"b": ["one"]}, "has shape"), ({"c": ["one"]}, "not in start")]:
         with pytest.raises(ModelError, match=words):
             fit(make(wrong), y, start=start)
+
+
+def test_a_series_is_matched_by_its_labels():
+    model, values = Logit("a", constants=True), pd.Series({"z": 0.3, "x": 0.1})
+    assert fit(model, DATA, fixed={"const": values}).params[["const[x]", "const[z]"]].tolist() == [
+        0.1,
+        0.3,
+    ]
+    capped = fit(model, DATA, bounds={"const": (None, values - 2)}).params
+    assert capped[["const[x]", "const[z]"]].tolist() == [0.1 - 2, 0.3 - 2]
 
 
 def test_your_own_model_skips_a_frames_empty_rows():
@@ -361,7 +419,7 @@ def test_a_fixed_point_may_have_any_shape(start, method):
 def test_save_replaces_only_a_regular_file(logit, tmp_path):
     os.mkfifo(tmp_path / "pipe")
     (tmp_path / "link").symlink_to(tmp_path / "pipe")
-    for path in (tmp_path / "pipe", tmp_path / "link", tmp_path):
+    for path in (tmp_path / "pipe", tmp_path / "link", tmp_path, f"{tmp_path}/new/"):
         with pytest.raises(OSError, match="not a regular file"):
             logit.save(path)
     assert (tmp_path / "pipe").is_fifo() and len(list(tmp_path.iterdir())) == 2

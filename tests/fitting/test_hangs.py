@@ -49,6 +49,12 @@ print(sum(result.converged for result in fits), len(fits[0].bootstrap(4).fits))
 shared = jaxsim.fit(model, data, start=start, devices=2).params
 on_arrays = jaxsim.estimators.msl(log_likelihood, start, data, np.zeros((40, 1, 0))).params
 print(*(abs(other["m"] - fits[0].params["m"]) < 1e-6 for other in (shared, on_arrays)))
+
+def inverses(p):
+    return sum(jnp.linalg.inv(k * jnp.eye(30) + p["b"] * data["a"]).mean() for k in (1, 2, 3))
+
+for errors in ("delta", jaxsim.KrinskyRobb(n_simulations=20)):
+    assert fits[0].derive(inverses, errors=errors).bse.item() > 0
 """
 
 

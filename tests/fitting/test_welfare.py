@@ -205,6 +205,7 @@ def test_willingness_to_pay_space_divides_by_the_scale_only_for_surplus():
         ("brand * male", "brand[T.q]", "brand[T.q]:male"),
         ("brand + I(brand == 'p'):male", "brand[T.q]", "I(brand == 'p'):male"),
         ("a:brand", "a:brand[q]", ""),
+        ("a:brand + I(a**2)", "a:brand[q]", "I(a ** 2)"),
         ("poly(a, 2)", "poly(a, 2)[1]", "poly(a, 2)[2]"),
         ("b + c", "c", "the error component c"),
         ("b", "const[x]", "the error component only_x"),
