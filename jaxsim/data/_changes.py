@@ -23,7 +23,7 @@ def changed_columns(
     """The columns that differ, and whether `with_columns` set each. Other rows give nothing."""
     if isinstance(scenario, ChoiceData) and isinstance(baseline, ChoiceData):
         new, old, was_set = scenario._cells, baseline._cells, scenario._cells.changed
-        is_alike = scenario.cases.equals(baseline.cases)
+        is_alike = scenario.cases.equals(baseline.cases) and scenario.units.equals(baseline.units)
         is_alike = is_alike and np.array_equal(scenario.available, baseline.available)
     elif isinstance(scenario, PanelData) and isinstance(baseline, PanelData):
         new, old, was_set = scenario._rows, baseline._rows, scenario._rows.changed

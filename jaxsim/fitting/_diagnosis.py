@@ -41,7 +41,7 @@ def _no_finite_maximum(named: str) -> str:
     return (
         f"No finite maximum: the log-likelihood keeps rising as {named} run off without limit. "
         "Some outcomes are predicted perfectly (separation). Drop the term or those cases, or "
-        "give bounds."
+        "hold it with fixed=. Bounds serve too, if they are narrow enough to bind."
     )
 
 

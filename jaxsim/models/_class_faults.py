@@ -3,8 +3,10 @@
 import itertools
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsim.errors import Status
+from jaxsim.estimators import covariance
 from jaxsim.models._class_em import ClassSample
 from jaxsim.models._class_likelihood import ClassLikelihood
 from jaxsim.solvers import NewtonState
@@ -14,6 +16,17 @@ _IMPOSSIBLE = 1e-7
 # Classes coincide if no choice probability differs by more than this.
 _SAME_PROBABILITY = 1e-3
 _FEWEST_MEMBERS = 0.01
+# A standard error this large, in units of utility, is that of a parameter that has run off.
+_UNKNOWN = 1e3
+
+
+def _run_off(sample: ClassSample, state: NewtonState) -> Bool[np.ndarray, " param"]:
+    """A long step can land where the likelihood is flat to rounding, and pass for a maximum."""
+    sizes = (np.sqrt(np.diagonal(moments)) for moments in (sample.x_moments, sample.z_moments))
+    size = np.concatenate([*map(np.tile, sizes, (sample.n_classes, sample.n_classes - 1))])
+    blank = np.zeros((1, len(size)))
+    cov = covariance("hessian", state.at.hessian, blank, np.ones(1), None, state.held)
+    return np.diagonal(cov) * size**2 > _UNKNOWN**2
 
 
 def class_fault(function: ClassLikelihood, sample: ClassSample, state: NewtonState) -> str | None:
@@ -39,6 +52,8 @@ def class_fault(function: ClassLikelihood, sample: ClassSample, state: NewtonSta
             )
 
     names = np.array([parameter.name for parameter in function.parameters])
+    if state.status == Status.CONVERGED:
+        at_fault = _run_off(sample, state)
     (in_tastes, in_membership), named = sample.split(at_fault), sample.split(names)
     separated = in_tastes.any(axis=1) & (total((p < _IMPOSSIBLE).sum(axis=1)) > 0)
     if separated.any():

@@ -207,7 +207,10 @@ def test_files_of_version_1_open(name):
 
 def test_the_schema_covers_every_field():
     assert set(_schema.ESTIMATES.values()) == set(_record.Point._fields)
-    assert {*_schema.OUTCOME.values(), "point", "derivatives"} == set(_record.Outcome._fields)
+    # The doubts are part of the message, and stand apart only for the fit to warn with them.
+    assert {*_schema.OUTCOME.values(), "point", "derivatives", "doubts"} == set(
+        _record.Outcome._fields
+    )
     assert set(_schema.SCORES.values()) == set(_record.Scores._fields)
     assert set(_schema.MOMENTS.values()) == set(_record.Match._fields)
     assert set(_schema.COVARIANCE.values()) == set(Covariance._fields)

@@ -269,3 +269,17 @@ def test_starts_go_on_while_the_best_maximum_is_rarely_reached():
     model = jaxsim.LatentClassLogit("price + feat", n_classes=2, constants=True)
     # The first forty starts of seed 0 all miss the highest maximum known, given to two decimals.
     assert jaxsim.fit(model, data).llf == pytest.approx(-1915.10, abs=0.005)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_class_that_has_run_off_is_no_maximum(data_file, seed):
+    frame, terms = pd.read_csv(data_file("electricity.csv")), ["pf", "tod", "seas"]
+    offers = frame.groupby("situation")[terms].agg(tuple).groupby(terms).ngroup()
+    frame["market"] = frame.situation.map(offers)
+    frame = frame.groupby(["market", "alt", *terms], as_index=False).chosen.sum()
+    data = jaxsim.ChoiceData.from_long(frame, case="market", alternative="alt", count="chosen")
+    with pytest.warns(jaxsim.FitWarning, match="No finite maximum.*(tod|seas)"):
+        result = jaxsim.fit(
+            jaxsim.LatentClassLogit("pf + tod + seas", n_classes=2), data, seed=seed
+        )
+    assert not result.converged

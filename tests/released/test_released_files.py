@@ -35,6 +35,10 @@ STORED = 1e-9
 # The model runs again on the same draws. Only the order of sums, and where an inner solver stops,
 # may differ.
 COMPUTED = 1e-7
+# The release averaged these over 4,096 draws. They are now closed forms, which
+# tests/fitting/test_welfare.py holds to quadrature, so they differ by the release's own error.
+NOW_EXACT = {"mixed_correlated": "willingness_to_pay", "mixed_wtp": "willingness_to_pay"}
+SIMULATED = 1e-2
 
 
 @functools.cache
@@ -165,6 +169,10 @@ def test_a_result_predicts_as_it_did(name, loaded, resaved):
     expected, model = RESULTS[name]["predictions"], unpickled("models", name)
     own = {"model": OWN_MODELS[name]} if name in OWN_MODELS else {}
     from_file, from_pickle = loaded(f"results/{name}", **own), unpickled("results", name)
+    if corrected := NOW_EXACT.get(name):
+        found = records.PREDICTIONS[corrected](from_pickle, model)
+        assert_as_recorded(found, expected[corrected], SIMULATED)
+        expected = {key: part for key, part in expected.items() if key != corrected}
     assert_predicts(from_pickle, model, expected)
     # One quantity shows that a copy has its model and its data.
     first = dict(list(expected.items())[:1])
