@@ -5,8 +5,10 @@ Names load on first use, so that a program which needs only arrays never imports
 
 import importlib
 import importlib.util
+import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxsim._moved import OldPaths
 from jaxsim.errors import DataError, FitWarning, ModelError, SimulationWarning
 
 if TYPE_CHECKING:
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     )
 
 __version__ = "0.1.0"
+sys.meta_path.append(OldPaths())
 
 __all__ = [
     "MASS",

@@ -14,14 +14,14 @@ import jaxsim
 SNAPSHOT = Path(__file__).with_name("interface.txt")
 # Users get these from functions, and never build them.
 RETURNED = [
-    "jaxsim.fitting._derived.Derived",
-    "jaxsim.fitting._hypotheses.Test",
-    "jaxsim.fitting._model_check.ModelCheck",
-    "jaxsim.fitting._prediction.Coefficients",
-    "jaxsim.fitting._record.JTest",
-    "jaxsim.fitting._study.Study",
-    "jaxsim.fitting._summary.Summary",
-    "jaxsim.fitting._table.Table",
+    "jaxsim.fitting.inference._derived.Derived",
+    "jaxsim.fitting.inference._hypotheses.Test",
+    "jaxsim.fitting.inference._model_check.ModelCheck",
+    "jaxsim.fitting.inference._prediction.Coefficients",
+    "jaxsim.fitting.request._record.JTest",
+    "jaxsim.fitting.inference._study.Study",
+    "jaxsim.fitting.report._summary.Summary",
+    "jaxsim.fitting.report._table.Table",
     "jaxsim.simulators._metropolis.Chains",
 ]
 BUILT_BY_OTHERS = {"ChoiceData", "Estimate", "FixedPoint", "NewtonState", "Problem", "Result"}
@@ -58,9 +58,8 @@ def lines_of(name, value):
 
 @functools.cache
 def interface():
-    layers = [
-        pkgutil.resolve_name(m.name) for m in pkgutil.iter_modules(jaxsim.__path__, "jaxsim.")
-    ]
+    modules = pkgutil.iter_modules(jaxsim.__path__, "jaxsim.")
+    layers = [pkgutil.resolve_name(module.name) for module in modules if module.ispkg]
     lines, first_names = set(), {}
     for module in (jaxsim, *layers):
         for key in module.__all__:

@@ -17,20 +17,10 @@ from jaxsim.estimators._gmm import inverse_variance as inverse_variance
 from jaxsim.estimators._gmm import moment_variance as moment_variance
 from jaxsim.estimators._gmm import sensitivity as sensitivity
 from jaxsim.estimators._indirect import indirect_inference
-from jaxsim.estimators._lapack import compiled as compiled
-from jaxsim.estimators._lapack import without_deadlock as without_deadlock
 from jaxsim.estimators._minibatch import Minibatch
 from jaxsim.estimators._msl import msl
 from jaxsim.estimators._msm import msm, mss
-from jaxsim.estimators._sample import Sample as Sample
-from jaxsim.estimators._sample import autodiff_derivatives as autodiff_derivatives
-from jaxsim.estimators._sample import block_shape as block_shape
-from jaxsim.estimators._sample import flattened as flattened
-from jaxsim.estimators._sample import unit_cost as unit_cost
-from jaxsim.estimators._shards import device_list as device_list
-from jaxsim.estimators._shards import mesh_of as mesh_of
-from jaxsim.estimators._shards import on_shards as on_shards
-from jaxsim.estimators._team import Team as Team
+from jaxsim.runtime._programs import compiled as compiled
 
 __all__ = [
     "Autoregression",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxsim.estimators._sample import Sample
+from jaxsim.runtime import Sample
 
 
 def start_and_bounds(function: Any, start: PyTree, bounds: Any) -> tuple[PyTree, Array, Array]:

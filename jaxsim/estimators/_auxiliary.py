@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.estimators._covariance import hessian_cov
 from jaxsim.estimators._msl import msl
-from jaxsim.estimators._sample import flattened
+from jaxsim.runtime import flattened
 from jaxsim.solvers import Quadratic, implicit_minimum, newton
 
 Column = Hashable | Callable[[PyTree], Array]

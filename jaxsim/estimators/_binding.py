@@ -1,6 +1,5 @@
 """The map from a simulator's parameters to a statistic of the data that it makes."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,15 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
-from jax.extend.core import Literal
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsim.estimators import _series
 
 MATCHINGS = ("average", "pooled", "score")
 _FEWEST_ROWS = 20
-_MOST_GROWTH = 3
 _NUMBERS_IN_THE_CACHE, _NUMBERS_WORTH_A_PASS = 2**13, 2**15
 
 
@@ -52,51 +48,6 @@ def _pseudo_random(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Arr
     return jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps)
 
 
-def _in_stages(simulate: Callable, params: PyTree, data: PyTree, like: Array) -> tuple[Any, Any]:
-    """``early(uniforms)`` and ``late(params, early(uniforms))``, which together are ``simulate``.
-
-    The first does what needs the uniforms but no parameter, such as making normal draws. A loop or
-    a compiled function that takes any parameter goes to the second whole. If the first would return
-    much more than it takes, it does nothing.
-    """
-    traced, made = jax.make_jaxpr(lambda own, p: simulate(p, data, own), return_shape=True)(
-        like, params
-    )
-    whole, (source, *unknown) = traced.jaxpr, traced.jaxpr.invars
-
-    def variables(atoms: Any) -> list[Any]:
-        return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-    moving, random, first, second = set(unknown), {source}, [], []
-    for step in whole.eqns:
-        if step.effects or moving.intersection(variables(step.invars)):
-            moving.update(step.outvars)
-            second.append(step)
-            continue
-        first.append(step)
-        if random.intersection(variables(step.invars)):
-            random.update(step.outvars)
-        else:
-            # What all data sets share is not worth a copy for each.
-            second.append(step)
-    needed = variables([*(atom for step in second for atom in step.invars), *whole.outvars])
-    kept = [atom for atom in dict.fromkeys(needed) if atom in random]
-    is_numeric = all(not jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended) for atom in kept)
-    if not (is_numeric and 0 < sum(atom.aval.size for atom in kept) <= _MOST_GROWTH * like.size):
-        return lambda own: [own], lambda params, ready: simulate(params, data, ready[0])
-
-    def run(steps: list, inputs: list, outputs: list, values: list) -> list[Array]:
-        unnamed = whole.debug_info.with_unknown_names()
-        part = whole.replace(eqns=steps, invars=inputs, outvars=outputs, debug_info=unnamed)
-        return eval_jaxpr(part, traced.consts, *values)
-
-    def late(params: PyTree, ready: list[Array]) -> PyTree:
-        leaves = run(second, [*kept, *unknown], whole.outvars, [*ready, *jax.tree.leaves(params)])
-        return jax.tree.unflatten(jax.tree.structure(made), leaves)
-
-    return lambda own: run(first, [source], kept, [own]), late
-
-
 class Binding(eqx.Module):
     """``simulate`` followed by ``statistic``, or by the auxiliary score at the data's estimates."""
 
@@ -123,15 +74,6 @@ class Binding(eqx.Module):
             return as_vector(self.statistic(data))
         return as_vector(self.statistic.score(self.estimates, data))
 
-    def prepared(self, params: PyTree, data: PyTree, uniforms: Array) -> list[Array]:
-        """The part of each data set's simulation that is the same for all ``params``."""
-        return jax.vmap(_in_stages(self.simulate, params, data, uniforms[0])[0])(uniforms)
-
-    def resumed(self, params: PyTree, data: PyTree, uniforms: Array) -> "Binding":
-        """The binding that takes what :meth:`prepared` gave, in place of these uniforms."""
-        late = _in_stages(self.simulate, params, data, uniforms[0])[1]
-        return dataclasses.replace(self, simulate=lambda params, _, ready: late(params, ready))
-
     def each(self, params: PyTree, data: PyTree, uniforms: PyTree) -> Float[Array, "draw moment"]:
         simulate = functools.partial(self.simulate, params, data)
         if _series.is_series(simulate, uniforms):
@@ -147,13 +89,8 @@ class Binding(eqx.Module):
         x: Array,
         data: PyTree,
         uniforms: PyTree,
-        *,
-        singly: bool = False,
     ) -> tuple[Float[Array, " moment"], Float[Array, "moment param"]]:
-        """The value at ``params_of(x)``, and its Jacobian in ``x``.
-
-        ``singly`` says that a turn of the simulator's loop is cheap even for one data set.
-        """
+        """The value at ``params_of(x)``, and its Jacobian in ``x``."""
 
         def simulate(x: Array, own: PyTree) -> PyTree:
             return self.simulate(params_of(x), data, own)
@@ -163,9 +100,7 @@ class Binding(eqx.Module):
             return value, jax.lax.map(along, jnp.eye(len(x), dtype=x.dtype)).T
 
         if not self.is_pooled and _series.is_series(functools.partial(simulate, x), uniforms):
-            values, jacobians = _series.linearised(
-                simulate, self.measure, x, uniforms, singly=singly
-            )
+            values, jacobians = _series.linearised(simulate, self.measure, x, uniforms)
         elif not self.is_pooled and _series.width(uniforms) >= _NUMBERS_WORTH_A_PASS:
             # A large data set's derivatives in all the parameters at once would overflow the cache.
             values, jacobians = jax.lax.map(alone, uniforms)

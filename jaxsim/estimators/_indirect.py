@@ -11,8 +11,7 @@ from jaxsim.estimators._arguments import start_and_bounds
 from jaxsim.estimators._binding import Binding, n_replicates, reshuffled
 from jaxsim.estimators._distance import checked_options, minimum_distance
 from jaxsim.estimators._estimate import Estimate
-from jaxsim.estimators._lapack import compiled
-from jaxsim.estimators._sample import flattened
+from jaxsim.runtime import compiled, flattened
 
 
 def indirect_inference(

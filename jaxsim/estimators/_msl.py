@@ -15,10 +15,8 @@ from jaxsim.errors import Status
 from jaxsim.estimators._arguments import checked_arguments
 from jaxsim.estimators._covariance import covariance, has_one_group
 from jaxsim.estimators._estimate import Estimate
-from jaxsim.estimators._lapack import compiled
 from jaxsim.estimators._minibatch import Minibatch, descend
-from jaxsim.estimators._sample import Sample, block_shape, flattened, in_blocks
-from jaxsim.estimators._shards import mesh_of, on_shards
+from jaxsim.runtime import Sample, block_shape, compiled, flattened, in_blocks, mesh_of, on_shards
 from jaxsim.solvers import MOST_FOR_A_HESSIAN, Quadratic, implicit_minimum, newton, newton_cg
 
 _NEWTON_STEPS = 200

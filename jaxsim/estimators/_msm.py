@@ -15,8 +15,7 @@ from jaxsim.estimators._covariance import has_one_group
 from jaxsim.estimators._distance import checked_options, minimum_distance
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._gmm import moment_variance
-from jaxsim.estimators._lapack import compiled
-from jaxsim.estimators._sample import Sample, block_shape, flattened, in_blocks
+from jaxsim.runtime import Sample, block_shape, compiled, flattened, in_blocks
 
 UnitFunction = Callable[[PyTree, PyTree, Float[Array, "draw dim"]], PyTree]
 # Moments that jump have no exact root, so a tenth of a standard error from one has to do.

@@ -64,8 +64,6 @@ def linearised(
     measure: Callable[[PyTree], Array],
     x: Float[Array, " param"],
     inputs: PyTree,
-    *,
-    singly: bool,
 ) -> tuple[Float[Array, "draw moment"], Float[Array, "draw moment param"]]:
     """Each data set's statistic, and its Jacobian."""
 
@@ -87,8 +85,6 @@ def linearised(
             lambda k: along(jax.tree.map(lambda leaf: leaf[k], tangents)), each
         ).T
 
-    if singly:
-        return jax.lax.map(lambda own: measured(made(own)), inputs)
     return _in_batches(
         lambda batch: jax.lax.map(measured, jax.vmap(made)(batch)),
         inputs,

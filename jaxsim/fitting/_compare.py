@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxsim.errors import ModelError, require_count
-from jaxsim.fitting._options import nearest
 from jaxsim.fitting._result import Result
-from jaxsim.fitting._summary import kind_of_errors
-from jaxsim.fitting._table import Cell, Row, Table
+from jaxsim.fitting.report._summary import kind_of_errors
+from jaxsim.fitting.report._table import Cell, Row, Table
+from jaxsim.fitting.request._options import nearest
 
 _SCALES = {
     "log": ("†", "On the log scale: it describes the logarithm of a lognormal coefficient's size."),
@@ -66,14 +66,16 @@ def compare(
             row[k] = columns[k][name]
     marks = "".join(_mark_unlike(row) for row in rows.values())
     footnotes = [f"{mark} {text}" for mark, text in _SCALES.values() if mark in marks]
-    remarks = ((title, fit._covariance.note) for title, fit in zip(titles, fits, strict=True))
+    remarks = (
+        (title, fit._estimates.covariance.note) for title, fit in zip(titles, fits, strict=True)
+    )
     footnotes += [f"{title}: {remark}" for title, remark in remarks if remark]
     estimates = [
         Row(label, part, [row[k][line] if k in row else Cell() for k in range(len(fits))])
         for label, row in rows.items()
         for line, part in enumerate(("estimate", "std err"))
     ]
-    kinds = {kind_of_errors(fit) for fit in fits if fit.converged}
+    kinds = {kind_of_errors(fit._estimates) for fit in fits if fit.converged}
     note = f"Standard errors{f' ({min(kinds)})' if len(kinds) == 1 else ''} in parentheses."
     return Table(titles, estimates, _statistics(fits, len(kinds) > 1), note, levels, footnotes)
 
@@ -137,7 +139,7 @@ def _number(value: float, digits: int, pattern: str = "{}", stars: int = 0) -> C
 
 
 def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, tuple[Cell, Cell]]:
-    cells, point = {}, fit._point
+    cells, point = {}, fit._estimates.point
     each = zip(point.names, fit.params, fit.bse, fit.pvalues, strict=True)
     for k, (name, value, error, pvalue) in enumerate(each):
         words = {"fixed": point.fixed[k], "failed": not fit.converged, "boundary": point.flagged[k]}
@@ -156,7 +158,7 @@ def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, t
 
 def scales_of(result: Result) -> Mapping[str, tuple[str, ...]]:
     """By name, how a parameter differs from a plain coefficient."""
-    return result._found.description().scales
+    return result._estimates.fit.description().scales
 
 
 def _mark_unlike(row: dict[int, tuple[Cell, Cell]]) -> str:
@@ -181,7 +183,9 @@ def _statistics(fits: Sequence[Result], names_errors: bool) -> list[Row]:
             "J statistic": _number(test[0], 2),
             "J degrees of freedom": _number(test[1], 0),
             "J p-value": _number(test[2], 3),
-            "Standard errors": Cell(kind_of_errors(fit) if names_errors and fit.converged else ""),
+            "Standard errors": Cell(
+                kind_of_errors(fit._estimates) if names_errors and fit.converged else ""
+            ),
             "Converged": Cell(("yes" if fit.converged else "no") if any_failed else ""),
         }
 

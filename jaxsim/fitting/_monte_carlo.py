@@ -19,15 +19,14 @@ from jaxsim.errors import (
     require_count,
     require_unforked,
 )
-from jaxsim.estimators import compiled
-from jaxsim.fitting._coordinates import Coordinates
-from jaxsim.fitting._fit import fit_quietly
-from jaxsim.fitting._model_check import require_converged, require_data, require_unchanged
-from jaxsim.fitting._record import Fit, Request
-from jaxsim.fitting._study import Study
-from jaxsim.fitting._threads import in_threads, n_cores, one_blas_thread
-from jaxsim.fitting._uniforms import key_of
-from jaxsim.models import Model, by_label, entry_names
+from jaxsim.fitting._engine import fit_quietly
+from jaxsim.fitting.inference._model_check import require_converged, require_data, require_unchanged
+from jaxsim.fitting.inference._study import Study
+from jaxsim.fitting.request._coordinates import Coordinates
+from jaxsim.fitting.request._record import Fit, Request
+from jaxsim.fitting.request._uniforms import key_of
+from jaxsim.models import Model, by_label, entry_names, unchanged
+from jaxsim.runtime import compiled, in_threads, n_cores, one_blas_thread
 
 _IN_A_BATCH = 16
 
@@ -96,25 +95,23 @@ def monte_carlo(
     return _study(truth, runs, names)
 
 
-def bootstrap(found: Fit, request: Request, count: int, seed: int) -> Study:
+def bootstrap(fit: Fit, request: Request, count: int, seed: int) -> Study:
     require_unforked()
     require_count("n_replications", count, 2)
-    require_converged(found)
-    require_data(found.data)
-    require_unchanged(found)
-    point = found.outcome.point
+    require_converged(fit)
+    require_data(fit.data)
+    require_unchanged(fit)
+    point = fit.outcome.point
     truth = pd.Series(point.values, pd.Index(point.names))
     # On a boundary the estimates make a poor start, or none at all.
     start = request.start if point.flagged.any() else truth
-    n_draws = found.outcome.n_draws or None
+    n_draws = fit.outcome.n_draws or None
     request = request._replace(start=start, n_draws=n_draws, n_starts=None)
 
     def generate(rng: np.random.Generator) -> Any:
-        return found.spec.simulate(point.params, found.data, rng)
+        return fit.spec.simulate(point.params, fit.data, rng)
 
-    study = _study(
-        truth, {(): _replications(found.model, generate, truth, request, count, seed)}, []
-    )
+    study = _study(truth, {(): _replications(fit.model, generate, truth, request, count, seed)}, [])
     if n_failed := int((~study.fits["converged"]).sum()):
         text = f"{n_failed} of {count} bootstrap fits failed, and are left out. See its fits table."
         warnings.warn(text, FitWarning, stacklevel=3)
@@ -159,14 +156,16 @@ def _replications(
     runs: dict[int, Run | Exception] = {}
 
     def fit_one(number: int) -> None:
-        data, own_seed = one(number)
-        try:
-            result = fit_quietly(model, data, request._replace(seed=own_seed, progress=False))
-        except (DataError, ModelError) as error:
-            runs[number] = error
-            return
-        pvalue = result.j_test.pvalue if result.j_test else np.nan
-        verdict = result.converged, result.message, pvalue, result._outcome.doubts
+        with unchanged(number > 0):
+            data, own_seed = one(number)
+            try:
+                result = fit_quietly(model, data, request._replace(seed=own_seed, progress=False))
+            except (DataError, ModelError) as error:
+                runs[number] = error
+                return
+        j_test, outcome = result.covariance.j_test, result.outcome
+        pvalue = j_test.pvalue if j_test else np.nan
+        verdict = outcome.converged, result.message, pvalue, outcome.doubts
         runs[number] = Run(result.params, result.bse, *verdict)
 
     from tqdm import tqdm

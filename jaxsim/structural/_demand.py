@@ -12,8 +12,8 @@ from jaxtyping import Array, Int, PyTree
 from jaxsim import draws
 from jaxsim.data import private, row_codes
 from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
-from jaxsim.estimators import compiled
 from jaxsim.models import Model, Specification
+from jaxsim.runtime import compiled
 from jaxsim.structural._base import as_stored, require_fitted
 from jaxsim.structural._demand_columns import ignored_ownership
 from jaxsim.structural._demand_data import DemandSpecification

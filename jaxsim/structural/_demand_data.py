@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.data import PanelData, PanelDesign, grouped, refuse, row_codes
 from jaxsim.errors import DataError, ModelError, did_you_mean
-from jaxsim.estimators import compiled
 from jaxsim.models import GroupedSpecification, Parameter, independent_columns, require_distinct
+from jaxsim.runtime import compiled
 from jaxsim.structural._demand_agents import AgentTable
 from jaxsim.structural._demand_columns import (
     beyond_the_numbering,
@@ -22,10 +22,23 @@ from jaxsim.structural._demand_columns import (
 )
 from jaxsim.structural._market import MarketMoments
 
-if TYPE_CHECKING:
-    from jaxsim.structural._demand import Demand
-
 _MOST_SWEEPS = 10_000
+
+
+class _Demand(Protocol):
+    """The arguments of the model."""
+
+    linear: str
+    random: str
+    agents: pd.DataFrame | None
+    demographics: dict[str, list[str]]
+    absorb: list[Hashable]
+    instruments: list[Hashable] | None
+    market: Hashable
+    share: Hashable
+    price: str
+    tolerance: float
+    max_steps: int
 
 
 def _without_effects(x: Float[np.ndarray, "row column"], groups: list[np.ndarray]) -> np.ndarray:
@@ -56,7 +69,7 @@ def _refuse_repeats(table: PanelData) -> None:
 class DemandSpecification(GroupedSpecification):
     title = "Demand from market shares"
 
-    def __init__(self, model: "Demand", data: Any) -> None:
+    def __init__(self, model: _Demand, data: Any) -> None:
         super().__init__(model.market, None, "market")
         self._model, table = model, self.table(data)
         table.values(model.share)

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim import draws, normal
 from jaxsim.data import refuse
 from jaxsim.errors import ModelError, did_you_mean
-from jaxsim.estimators import compiled
 from jaxsim.models import (
     AdaptedIntegrand,
     GroupedSpecification,
@@ -28,6 +27,7 @@ from jaxsim.models import (
     shapes_of,
     traced,
 )
+from jaxsim.runtime import compiled
 from jaxsim.simulators import log_mean_exp
 from jaxsim.structural._bellman import Program, require_probabilities
 

@@ -132,6 +132,7 @@ def _mean_entrants(params: Array, arrays: PyTree, n_draws: int) -> Array:
 
 
 class _EntryMoments(VectorFunction, UnitMoments):
+    has_jumps = True
     labels: tuple[str, ...] = eqx.field(static=True)
     n_firms: int = eqx.field(static=True)
     has_leaders: bool = eqx.field(static=True)
@@ -143,10 +144,6 @@ class _EntryMoments(VectorFunction, UnitMoments):
     @property
     def n_dims(self) -> int:
         return self.n_firms + 1
-
-    @property
-    def has_jumps(self) -> bool:
-        return True
 
     def prepare(self, start: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, "shock draw"]:
         return normal.quantile(uniforms.T)

@@ -45,6 +45,11 @@ class MarketMoments(VectorFunction, UnitMoments):
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_large_residuals = True
+
+    @property
+    def linear_params(self) -> int:
+        return self.n_linear
+
     """Real markets often reject the moments by far, which the search then has to allow for."""
 
     @property

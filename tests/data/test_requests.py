@@ -108,7 +108,7 @@ def test_arrays_larger_than_the_memory_are_refused_before_they_are_made(monkeypa
 LONG_FIT = """
 import os, signal, threading, jaxsim
 from every_model import choices, survey
-from jaxsim.fitting import _objective
+from jaxsim.fitting.likelihood import _objective
 
 # A test runner may have told its children to ignore the signal.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -15,8 +15,8 @@ from samples import choice_data, choice_frame, panel_frame
 
 import jaxsim
 from jaxsim import FitWarning, Likelihood, Logit, MixedLogit, ModelError, PanelData, PanelTobit, fit
-from jaxsim.fitting._coordinates import Coordinates
-from jaxsim.fitting._refitting import changed_options
+from jaxsim.fitting.request._coordinates import Coordinates
+from jaxsim.fitting.request._refitting import changed_options
 
 FRAME = choice_frame(0, 120, 4, sd=(0.8, 0, 0)).assign(spare=1.0)
 DATA = choice_data(FRAME)

@@ -135,7 +135,7 @@ def test_only_a_fork_after_jax_has_started_is_refused(order, expected):
 ABANDONED = """
 import signal, threading, jaxsim
 from every_model import choices, survey
-from jaxsim.fitting import _objective
+from jaxsim.fitting.likelihood import _objective
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 in_threads, begun = _objective.in_threads, []

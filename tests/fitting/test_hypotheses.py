@@ -58,7 +58,7 @@ def test_variances_on_their_boundary_give_a_mixture():
 
 
 def test_three_independent_variances_have_binomial_weights():
-    from jaxsim.fitting._hypotheses import _positive_counts
+    from jaxsim.fitting.inference._hypotheses import _positive_counts
 
     # 20,000 projections leave an error of 0.0035.
     np.testing.assert_allclose(

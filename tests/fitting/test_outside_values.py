@@ -1,6 +1,5 @@
 """A fit must see the present value of whatever its functions read from outside."""
 
-import functools
 import types
 
 import jax
@@ -11,8 +10,7 @@ import pytest
 
 import jaxsim
 from jaxsim import normal
-from jaxsim.models._outside import outside_values
-from jaxsim.models._tracing import traced
+from jaxsim.models.user._tracing import traced
 from jaxsim.structural import DynamicChoice
 
 Y = np.random.default_rng(0).normal(1, 1, 200)
@@ -100,7 +98,7 @@ def test_an_old_fit_refuses_to_check_a_changed_model(name):
     assert result.check(np.mean, n_simulations=19).pvalues.iloc[0] > 0.2
 
 
-def test_outside_values_are_found_however_they_are_held():
+def test_outside_values_are_found_however_they_are_held(monkeypatch):
     class Settings:
         shared = 1.0
 
@@ -110,14 +108,20 @@ def test_outside_values_are_found_however_they_are_held():
     settings, module, table = Settings(), types.ModuleType("calibration"), np.zeros(3)
     settings.own = module.rate = 1.0
     reads_module = types.FunctionType((lambda: calibration.rate).__code__, {"calibration": module})
-    parts = jax.jit(functools.partial(lambda x, scale=table: x, settings.method)), reads_module
-    seen = [outside_values(parts)]
-    assert outside_values(parts) == seen[0]
+    inner = jax.jit(lambda x: x * settings.method() * reads_module() + table.sum())
+
+    def now():
+        return traced("function", inner, 1.0)[1]
+
+    # Each change is inside a trace that JAX keeps, and would clear every other test's programs.
+    monkeypatch.setattr(jax, "clear_caches", inner.clear_cache)
+    seen = [now()]
+    assert now() == seen[0]
     for holder, name in ((Settings, "shared"), (settings, "own"), (module, "rate")):
         setattr(holder, name, 2.0)
-        seen.append(outside_values(parts))
+        seen.append(now())
     table[1] = 1
-    assert len({*seen, outside_values(parts)}) == 5
+    assert len({*seen, now()}) == 5
 
 
 def test_simulating_sees_a_changed_constant():

@@ -21,10 +21,11 @@ from samples import choice_data, choice_frame, panel_frame
 import jaxsim
 from jaxsim import DataError, ModelError
 from jaxsim.data import ChoiceDesign, restricted_formulas
-from jaxsim.fitting import _record, _schema
-from jaxsim.fitting._covariance import Covariance
-from jaxsim.fitting._decoding import decoded
-from jaxsim.fitting._encoding import Encoder
+from jaxsim.fitting.inference._covariance import Covariance
+from jaxsim.fitting.request import _record
+from jaxsim.fitting.storage import _schema
+from jaxsim.fitting.storage._decoding import decoded
+from jaxsim.fitting.storage._encoding import Encoder
 
 SAVED = Path(__file__).with_name("saved")
 FRAME = choice_frame(0, 30, 3).assign(town=lambda frame: frame.person % 7)
@@ -212,7 +213,7 @@ def test_the_schema_covers_every_field():
         _record.Outcome._fields
     )
     assert set(_schema.SCORES.values()) == set(_record.Scores._fields)
-    assert set(_schema.MOMENTS.values()) == set(_record.Match._fields)
+    assert set(_schema.MOMENTS.values()) == set(_record.FittedMoments._fields)
     assert set(_schema.COVARIANCE.values()) == set(Covariance._fields)
     assert {*_schema.OPTIONS.values(), "progress", "devices"} == set(_record.Request._fields)
 

@@ -13,7 +13,7 @@ from scipy import integrate, special, stats
 import jaxsim
 from jaxsim import FitWarning, KrinskyRobb, LatentClassLogit, Logit, MixedLogit, fit
 from jaxsim.fitting import taste_sample
-from jaxsim.fitting._shared_terms import SharedTerms
+from jaxsim.fitting.inference._shared_terms import SharedTerms
 from jaxsim.models import Marginal, ratio_moments
 
 

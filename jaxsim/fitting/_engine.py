@@ -1,0 +1,105 @@
+"""The course of one fit, from a model and its data to estimates."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsim.data import private
+from jaxsim.errors import (
+    FitWarning,
+    ModelError,
+    SimulationWarning,
+    did_you_mean,
+    require_count,
+    require_unforked,
+)
+from jaxsim.fitting.inference._covariance import checked_clusters
+from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.likelihood._by_likelihood import by_likelihood
+from jaxsim.fitting.moments._by_moments import by_moments
+from jaxsim.fitting.request._coordinates import Coordinates
+from jaxsim.fitting.request._limits import require_within_limits
+from jaxsim.fitting.request._methods import checked_method
+from jaxsim.fitting.request._progress import Progress
+from jaxsim.fitting.request._record import Fit, Request
+from jaxsim.fitting.request._refitting import changed_options
+from jaxsim.models import Model, check
+from jaxsim.runtime import one_blas_thread, processes_and_mesh
+
+
+def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
+    """:func:`fit` without its warnings, which threads cannot catch apart."""
+    require_unforked()
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"fit takes a model and then its data, but got {type(model).__name__} first."
+        )
+    if request.n_starts is not None:
+        require_count("n_starts", request.n_starts)
+    data = model._tidied(private(data))
+    dtype, (processes, mesh) = _checked_dtype(request.dtype), processes_and_mesh(request.devices)
+    with jax.enable_x64(True), one_blas_thread(), Progress(request.progress) as bar:
+        spec = model.specify(data, request.start)
+        require_within_limits(spec, request)
+        spec.processes = processes
+        processes.require_same([parameter.name for parameter in spec.function.parameters])
+        method = checked_method(request.method, spec.function, type(model).__name__)
+        has_lags = spec.moments is not None and getattr(method, "lags", None) is not None
+        if has_lags and request.cov == "robust" and request.cluster is None:
+            request = request._replace(cov="hac")
+        clusters = checked_clusters(spec, data, request.cov, request.cluster, processes)
+        problem = spec.problem(data)
+        coordinates = Coordinates(problem, request.start, request.fixed, request.bounds)
+        if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
+            spec, problem = narrowed, narrowed.problem(data)
+        check(spec, problem, ~coordinates.fixed)
+        solve = by_moments if problem.log_likelihood is None else by_likelihood
+        checked = request._replace(method=method, devices=mesh, dtype=dtype)
+        outcome = solve(spec, data, problem, coordinates, checked, clusters, bar)
+        doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
+        message = " ".join([outcome.message, *doubts, *spec.notes])
+        outcome = outcome._replace(message=message, doubts=doubts)
+        n_units = problem.n_units if people is None else people.sum()
+        counts = processes.total(np.array([spec.count(data), n_units])).tolist()
+    fit = Fit(model, data, request, spec, outcome, processes, counts)
+    return Estimates.of(fit, request.cov, request.cluster)
+
+
+def _checked_dtype(dtype: Any) -> np.dtype:
+    with contextlib.suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise ModelError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
+
+
+def warn_of_covariance(estimates: Estimates, stacklevel: int) -> None:
+    covariance = estimates.covariance
+    if estimates.outcome.converged and np.isnan(covariance.in_search).all() and covariance.note:
+        warnings.warn(covariance.note, FitWarning, stacklevel=stacklevel + 1)
+
+
+def with_warnings(estimates: Estimates, stacklevel: int) -> Estimates:
+    outcome = estimates.outcome
+    for doubt in outcome.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=stacklevel + 1)
+    if not outcome.converged:
+        warnings.warn(estimates.message, FitWarning, stacklevel=stacklevel + 1)
+    elif outcome.caution:
+        warnings.warn(outcome.caution, SimulationWarning, stacklevel=stacklevel + 1)
+    warn_of_covariance(estimates, stacklevel + 1)
+    return estimates
+
+
+def refitted(estimates: Estimates, model: Model, data: Any, /, **changes: Any) -> Estimates:
+    """Another fit with the same options but for the changes, which starts from the estimates."""
+    if unknown := sorted(set(changes) - set(Request._fields)):
+        advice = did_you_mean(unknown[0], Request._fields)
+        raise TypeError(f"fit has no option {unknown[0]!r}.{advice}")
+    request = estimates.request
+    if estimates.outcome.converged and not estimates.point.flagged.any():
+        request = request._replace(start=estimates.params)
+    options = changed_options(request._asdict(), changes, estimates.fit.spec)
+    return with_warnings(fit_quietly(model, data, Request(**options)), stacklevel=3)

@@ -1,0 +1,238 @@
+"""Functions of the parameters, with errors by the delta method or by Krinsky and Robb's."""
+
+import dataclasses
+import math
+import re
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxsim.errors import ModelError, require_count
+from jaxsim.estimators import as_vector
+from jaxsim.fitting.inference._estimates import ROUNDING, Estimates
+from jaxsim.fitting.inference._model_check import require_converged
+from jaxsim.fitting.request._options import half_width
+from jaxsim.fitting.request._uniforms import key_of
+from jaxsim.models import entry_names, is_untraceable
+from jaxsim.runtime import without_deadlock
+
+_PROBES = 8
+
+Quantity = Callable[[PyTree, bool], Float[Array, " entry"]]
+"""A traceable function of the stored parameters, and of whether few draws will do."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class KrinskyRobb:
+    """In place of ``errors="krinsky_robb"``: how many parameter vectors to draw, and the seed."""
+
+    n_simulations: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("n_simulations", self.n_simulations, 2)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Derived:
+    """Estimates of quantities that follow from a fit, under a result's own names."""
+
+    params: pd.Series
+    _root: Float[np.ndarray, "entry factor"]
+    """Times its transpose it is the covariance, which may be far larger."""
+    simulated: pd.DataFrame | None = None
+    """Their values under each of Krinsky and Robb's draws."""
+    note: str = ""
+    _untested: Bool[np.ndarray, " entry"] | bool = False
+    """The entries that move only with parameters on a boundary."""
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.linalg.norm(self._root, axis=1), self.params.index)
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._root @ self._root.T, self.params.index, self.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals, or the central ``1 - alpha`` of Krinsky and Robb's draws."""
+        half = half_width(alpha) * self.bse
+        if self.simulated is None:
+            return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        return self.simulated.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        has_test = (self.bse > 0) & ~np.asarray(self._untested)
+        z = self.params / self.bse.where(has_test)
+        pvalues = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
+        ends = self.conf_int(alpha).set_axis([f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1)
+        table = {"estimate": self.params, "std err": self.bse, "z": z, "P>|z|": pvalues}
+        ends.loc[~has_test.to_numpy()] = np.nan
+        return pd.concat([pd.DataFrame(table), ends], axis=1)
+
+    def _formats(self) -> Any:
+        columns = dict.fromkeys(self.summary(), "{:.4g}".format)
+        return columns | {"z": "{:.2f}".format, "P>|z|": "{:.3f}".format}
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(formatters=self._formats(), na_rep="")
+        return f"{table}\n{textwrap.fill(self.note, 90)}".rstrip()
+
+
+def _search_root(estimates: Estimates) -> np.ndarray:
+    """A root of the covariance in the search's coordinates. Those that are held count as known."""
+    cov = np.nan_to_num(estimates.covariance.in_search)
+    size = np.sqrt(np.maximum(np.diagonal(cov), 0))
+    scale = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(cov / scale[:, None] / scale)
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def _drawn(
+    estimates: Estimates, flat: np.ndarray, how: KrinskyRobb, root: np.ndarray
+) -> np.ndarray:
+    """Stored parameters. Drawing in the search's coordinates keeps a fixed correlation fixed."""
+    function, point = estimates.fit.spec.function, estimates.point
+    is_reported = not np.array_equal(point.stored_jacobian, np.eye(len(flat)))
+    noise = np.random.default_rng(key_of(how.seed)).normal(size=(how.n_simulations, len(flat)))
+    drawn = (point.values if is_reported else flat) + noise @ root.T
+    # The sign of a spread means nothing, so a negative draw is as good as its mirror image.
+    is_mirrored = [p.is_spread and (is_reported or p.coupled is None) for p in function.parameters]
+    limits = [(is_reported and p.coupled) or (p.lower, p.upper) for p in function.parameters]
+    drawn = np.clip(np.where(is_mirrored, np.abs(drawn), drawn), *np.transpose(limits))
+    return np.asarray(jax.vmap(function.store)(drawn)) if is_reported else drawn
+
+
+def propagated(
+    estimates: Estimates,
+    quantity: Quantity,
+    index: pd.Index,
+    errors: str | KrinskyRobb,
+    *,
+    note: str = "",
+) -> Derived:
+    require_converged(estimates.fit)
+    how = KrinskyRobb() if errors == "krinsky_robb" else errors
+    if not (how == "delta" or isinstance(how, KrinskyRobb)):
+        raise ModelError(
+            f"errors must be 'delta', 'krinsky_robb' or KrinskyRobb(), not {errors!r}."
+        )
+    with jax.enable_x64(True):
+        flat, unravel = ravel_pytree(estimates.point.params)
+        value = np.asarray(without_deadlock(quantity)(unravel(flat), False))
+
+        def on_few_draws(x: Array) -> Array:
+            return quantity(unravel(x), True)
+
+        if isinstance(how, KrinskyRobb):
+            root, inner, gaps = _by_simulation(estimates, on_few_draws, np.asarray(flat), how)
+            simulated = pd.DataFrame(gaps + value, columns=index)
+        else:
+            root, inner = _by_delta(
+                estimates, np.asarray(without_deadlock(jax.jacfwd(on_few_draws))(flat))
+            )
+            simulated = None
+    notes, floor = [note, estimates.covariance.note], ROUNDING * np.abs(value)
+    if simulated is not None:
+        # A fixed correlation is rebuilt from each draw's factor, with its rounding.
+        point = estimates.point
+        floor = np.maximum(floor, ROUNDING * np.abs(point.values[point.fixed]).max(initial=0))
+    if simulated is not None and not np.isfinite(simulated.to_numpy()).all():
+        notes.append("Some draws of the parameters give no finite value.")
+    is_certain = np.linalg.norm(root, axis=1) <= floor
+    root[is_certain] = 0
+    untested = (np.linalg.norm(inner, axis=1) <= floor) & ~is_certain
+    if untested.any():
+        notes.append("An entry that moves only with parameters on a boundary has no test.")
+    if np.isnan(estimates.covariance.in_search).all():
+        root, simulated = root * np.nan, None
+    return Derived(
+        pd.Series(value, index), root, simulated, " ".join(filter(None, notes)), untested
+    )
+
+
+def _by_delta(estimates: Estimates, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A root of the covariance, and one that takes the parameters on a boundary as known."""
+
+    def root_from(in_search: np.ndarray) -> np.ndarray:
+        stored = estimates.point.stored_jacobian @ in_search
+        slopes = np.where(stored.any(axis=1), jacobian, 0)
+        root = slopes @ stored
+        # What cancels to rounding is a function of fixed parameters alone.
+        root[np.abs(root) < 1e-10 * (np.abs(slopes) @ np.abs(stored)).max(axis=1)[:, None]] = 0
+        return root
+
+    whole = _search_root(estimates)
+    return root_from(whole), root_from(whole * ~estimates.point.flagged[:, None])
+
+
+def _by_simulation(
+    estimates: Estimates, on_few_draws: Callable[[Array], Array], flat: np.ndarray, how: KrinskyRobb
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As ``_by_delta``, and each draw's difference from the estimate."""
+    whole, count = _search_root(estimates), how.n_simulations
+    inner = whole * ~estimates.point.flagged[:, None]
+    # A few more draws show whether anything moves while those parameters are held.
+    points = [
+        flat,
+        _drawn(estimates, flat, how, whole),
+        _drawn(estimates, flat, how, inner)[:_PROBES],
+    ]
+    values = np.asarray(without_deadlock(jax.lax.map)(on_few_draws, jnp.asarray(np.vstack(points))))
+    gaps, probes = np.split(values[1:] - values[0], [count])
+    return (gaps - gaps.mean(axis=0)).T / math.sqrt(count - 1), probes.T, gaps
+
+
+class _ByName(dict):
+    """The parameters. A name without its brackets gives the whole of a user's array."""
+
+    def __init__(self, entries: dict[str, Array], arrays: dict[str, Array]) -> None:
+        super().__init__(entries)
+        self._arrays = arrays
+
+    def __missing__(self, name: Any) -> Any:
+        if name in self._arrays:
+            return self._arrays[name]
+        entries = [re.fullmatch(rf"{re.escape(str(name))}\[([\d, ]+)\]", key) for key in self]
+        if not (found := [entry for entry in entries if entry]):
+            raise ModelError(f"{name!r} is no parameter. They are {', '.join(self)}.")
+        values = jnp.stack([self[entry[0]] for entry in found])
+        shape = [int(k) + 1 for k in found[-1][1].split(",")]
+        return values.reshape(shape) if math.prod(shape) == len(values) else values
+
+
+def derive(
+    estimates: Estimates,
+    function: Callable[[dict[str, Any]], Any],
+    errors: str | KrinskyRobb,
+    index: Any,
+) -> Derived:
+    names: list[str] = []
+
+    def quantity(params: PyTree, few_draws: bool = False) -> Array:
+        model = estimates.fit.spec.function
+        value = function(_ByName(model.named(params), model.whole_arrays(params)))
+        if isinstance(value, pd.Series):
+            raise ModelError("JAX cannot pass through pandas. Return a dict in place of a Series.")
+        names[:] = entry_names(value, "value") if index is None else []
+        return as_vector(value)
+
+    try:
+        with jax.enable_x64(True):
+            count = jax.eval_shape(quantity, estimates.point.params).size
+    except TypeError as error:
+        if not is_untraceable(error):
+            raise
+        raise ModelError(
+            "JAX cannot differentiate this function. Write it with jax.numpy in place of numpy or "
+            "math, with jnp.where in place of if, and with a dict in place of a Series."
+        ) from error
+    if index is not None and len(index) != count:
+        raise ModelError(f"index has {len(index)} labels, but the function gives {count}.")
+    return propagated(estimates, quantity, pd.Index(names) if index is None else index, errors)

@@ -1,0 +1,135 @@
+"""What a fit says of each unit: its outcomes, its own coefficients and its log-likelihood."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from jaxsim.draws import Stream
+from jaxsim.errors import DataError, FitWarning, ModelError
+from jaxsim.fitting.inference._averages import shared_uniforms
+from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._model_check import require_converged
+from jaxsim.fitting.inference._scenarios import warn_if_unread
+from jaxsim.fitting.inference._welfare import choice_specification
+from jaxsim.fitting.likelihood._objective import Objective
+from jaxsim.fitting.request._uniforms import Uniforms
+from jaxsim.models import LogitMixture, Problem
+from jaxsim.runtime import Processes, compiled
+
+_WIDE_LOGNORMAL = 1.5
+
+
+class Coefficients(NamedTuple):
+    """Each is a frame of units by coefficients."""
+
+    mean: pd.DataFrame
+    std: pd.DataFrame
+
+
+@compiled
+def _mapped(one: Callable, function: Any, params: PyTree, arrays: PyTree, stream: Stream) -> Any:
+    # All units share the draws, so a unit's result does not depend on who else is in the data.
+    uniforms = stream.block(0, 0, stream.n_draws)
+    return jax.lax.map(lambda unit: one(function, params, unit, uniforms), arrays)
+
+
+def each_unit(one: Callable, function: Any, params: PyTree, arrays: PyTree, n_draws: int) -> Any:
+    """``one(function, params, unit, uniforms)`` for every unit, as NumPy arrays."""
+    with jax.enable_x64(True):
+        stream = shared_uniforms(n_draws, function.n_dims)
+        return jax.tree.map(np.asarray, _mapped(one, function, params, arrays, stream))
+
+
+def _index(labels: Any) -> pd.Index:
+    return labels if isinstance(labels, pd.Index) else pd.Index(labels)
+
+
+def _given_history(function: LogitMixture, params: PyTree, pair: PyTree, uniforms: Array) -> Array:
+    unit, history = pair
+    coefficients, logs = function.posterior(params, history, uniforms)
+    return jnp.exp(function.log_probabilities(unit, coefficients)) @ jnp.exp(logs)
+
+
+def predict(estimates: Estimates, data: Any, n_draws: int, conditional: Any) -> Any:
+    fit, params = estimates.fit, estimates.point.params
+    spec, data = fit.spec, fit.data if data is None else data
+    function = spec.function if spec.moments is None else spec.function_for(data)
+    if not function.can_predict:
+        raise ModelError(
+            "This model gives only a likelihood or moments, so it has nothing to predict."
+        )
+    arrays = spec.arrays(data, outcomes=False)
+    warn_if_unread(spec, data, fit.data, stacklevel=3)
+    values = each_unit(type(function).predict, function, params, arrays, n_draws)
+    if conditional is False:
+        return spec.label_predictions(values, data)
+    if not function.is_logit_mixture:
+        raise ModelError("conditional needs a mixed or latent class logit.")
+    history = fit.data if conditional is True else conditional
+    past = spec.arrays(history)
+    if history.counts is not None:
+        raise ModelError("Counted choices belong to no one person, so leave conditional out.")
+    places = history.units.get_indexer(data.units)
+    if data.has_persons != history.has_persons or (places < 0).all():
+        raise DataError(
+            "None of these units made the known choices. Build both data sets with person=, and "
+            "with the same labels."
+        )
+    past = jax.tree.map(lambda leaf: leaf[places], past)
+    own = each_unit(_given_history, function, params, (arrays, past), n_draws)
+    return spec.label_predictions(np.where((places >= 0)[:, None, None], own, values), data)
+
+
+def _warn_of_wide_lognormals(estimates: Estimates) -> None:
+    spec, params = estimates.fit.spec, estimates.params
+    spreads = (p.name for p in spec.function.parameters if p.is_spread)
+    wide = [n for n in spreads if "log" in spec.scales.get(n, ()) and params[n] > _WIDE_LOGNORMAL]
+    if wide:
+        warnings.warn(
+            f"With {wide[0]} at {params[wide[0]]:.2g}, the moments of a person whose choices set "
+            "no upper limit on that coefficient lie in a tail that the draws miss. Means may be a "
+            "third off, and standard deviations more. Use them only to rank people.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
+def individual_coefficients(estimates: Estimates, data: Any, n_draws: int) -> Coefficients:
+    require_converged(estimates.fit)
+    spec, data = choice_specification(estimates), estimates.fit.data if data is None else data
+    arrays, function, names = spec.arrays(data), spec.function_for(data), spec.coefficient_names
+    _warn_of_wide_lognormals(estimates)
+    moments = type(function).taste_moments
+    mean, variance = each_unit(moments, function, estimates.point.params, arrays, n_draws)
+    parts = mean, np.sqrt(np.maximum(variance, 0))
+    units = _index(spec.unit_labels(data))
+    return Coefficients(*(pd.DataFrame(x[:, : len(names)], units, list(names)) for x in parts))
+
+
+def log_likelihoods(estimates: Estimates, data: Any, n_draws: int) -> pd.Series:
+    fit, params = estimates.fit, estimates.point.params
+    if fit.spec.log_likelihood is None:
+        raise ModelError("This model has moments, and no likelihood.")
+    if data is None:
+        labels = _index(fit.spec.unit_labels(fit.data))
+        return pd.Series(fit.outcome.derivatives.values, labels, name="log-likelihood")  # type: ignore
+    with jax.enable_x64(True):
+        arrays, function = fit.spec.arrays(data), fit.spec.function_for(data)
+        labels = _index(fit.spec.unit_labels(data))
+        problem = Problem(function, params, arrays, jnp.ones(len(labels)))
+        adapts = estimates.outcome.is_adapted or function.adapts_by_default(arrays)
+        adapted = function.adapted() if adapts else None
+        stream = shared_uniforms(n_draws, (adapted or function).n_dims)
+        uniforms = Uniforms("sobol", 0, len(labels), stream.n_dims, np.float64)
+        objective = Objective(problem, adapted, uniforms, np.dtype(float), Processes(), None)
+        x = np.asarray(ravel_pytree(params)[0])
+        if adapted is not None:
+            objective.adapt(x)
+        return pd.Series(objective(x, stream.n_draws, 0).values, labels, name="log-likelihood")

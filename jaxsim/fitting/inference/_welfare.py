@@ -1,0 +1,349 @@
+"""Tastes in money: willingness to pay, and the change in consumer surplus."""
+
+import warnings
+from collections.abc import Sequence
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim.data import ChoiceData
+from jaxsim.draws import Stream
+from jaxsim.errors import DataError, FitWarning, ModelError
+from jaxsim.fitting.inference._averages import Averager, shared_uniforms
+from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated
+from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._scenarios import warn_if_unread
+from jaxsim.fitting.inference._shared_terms import SharedTerms
+from jaxsim.fitting.inference._weak_price import Divisor
+from jaxsim.fitting.request._options import nearest
+from jaxsim.models import ChoiceSpecification, HasTastes, ratio_moments
+
+_DRAWS_IN_ALL, _ROUGH_DRAWS_IN_ALL = 2**17, 2**13
+
+
+def taste_function(estimates: Estimates) -> HasTastes:
+    function = estimates.fit.spec.function
+    if not function.has_tastes:
+        raise ModelError("This needs a choice model's coefficients. Use derive for other models.")
+    return function
+
+
+def choice_specification(estimates: Estimates) -> ChoiceSpecification:
+    taste_function(estimates)
+    return cast(ChoiceSpecification, estimates.fit.spec)
+
+
+def column_of(estimates: Estimates, name: str) -> int:
+    names = list(choice_specification(estimates).coefficient_names)
+    if name not in names:
+        raise ModelError(f"{name!r} is no coefficient of the model. Try {nearest(name, names)}.")
+    return names.index(name)
+
+
+@eqx.filter_jit
+def _pooled(
+    function: HasTastes,
+    params: PyTree,
+    arrays: PyTree,
+    weights: Float[np.ndarray, " unit"],
+    stream: Stream,
+) -> tuple[Float[Array, "column point"], Float[Array, " point"]]:
+    def one(number: Array, unit: PyTree) -> tuple[Array, Array]:
+        # The units share out one sequence, which is then evenly spread over all of them.
+        uniforms = stream.block(0, number * stream.n_draws, stream.n_draws)
+        return function.tastes(params, unit, uniforms)
+
+    coefficients, logs = jax.vmap(one)(jnp.arange(len(weights)), arrays)
+    masses = weights[:, None] * jnp.exp(logs) / weights.sum()
+    return coefficients.swapaxes(0, 1).reshape(coefficients.shape[1], -1), masses.ravel()
+
+
+@eqx.filter_jit
+def _pooled_moments(
+    function: HasTastes,
+    params: PyTree,
+    arrays: PyTree,
+    weights: Float[np.ndarray, " unit"],
+    columns: tuple[int, ...],
+    price: int,
+) -> Float[Array, "column 2"]:
+    def one(unit: PyTree) -> tuple[Array, Array]:
+        cost = function.marginal(params, unit, price)
+        itself = jnp.ones_like(cost.location), jnp.zeros_like(cost.location)
+        moments = [
+            itself if k == price else ratio_moments(function.marginal(params, unit, k), cost)
+            for k in columns
+        ]
+        return jnp.array(moments), function.class_shares(params, unit)
+
+    moments, shares = jax.vmap(one)(arrays)
+    means, variances = moments.transpose(2, 1, 0, 3).reshape(2, len(columns), -1)
+    masses = (weights[:, None] * shares).ravel() / weights.sum()
+    # Gaps from one of the means are exactly zero where nothing varies.
+    first = means[:, weights.argmax() * shares.shape[1]]
+    gaps = jnp.where(masses > 0, means - first[:, None], 0)
+    gap = gaps @ masses
+    variance = (jnp.where(masses > 0, variances, 0) + (gaps - gap[:, None]) ** 2) @ masses
+    sd = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+    return jnp.column_stack([-(first + gap), sd])
+
+
+class Population:
+    """The distribution of the coefficients among people like those in the fitted data."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        spec, data = choice_specification(estimates), estimates.fit.data
+        self._function, self._weights = taste_function(estimates), data.weights
+        self._estimates, self._arrays = estimates, spec.arrays(data, outcomes=False)
+        self.terms = SharedTerms(spec, data, self._arrays["x"])
+
+    def __call__(self, params: PyTree, few_draws: bool = False) -> tuple[Array, Array]:
+        total = _ROUGH_DRAWS_IN_ALL if few_draws else _DRAWS_IN_ALL
+        count = 1 << (total // len(self._weights)).bit_length()
+        stream = shared_uniforms(count, self._function.taste_dims)
+        return _pooled(self._function, params, self._arrays, self._weights, stream)
+
+    def wtp_moments(
+        self, params: PyTree, columns: Sequence[int], price: int
+    ) -> Float[Array, "column 2"]:
+        """The exact mean and standard deviation of minus each coefficient over the price's."""
+        arrays, weights = self._arrays, self._weights
+        return _pooled_moments(self._function, params, arrays, weights, tuple(columns), price)
+
+    def term_cautions(self, columns: Sequence[int], price: int, *, only_mean: bool) -> list[str]:
+        """What the ratios of these columns leave out of the price and of their attributes."""
+        left_out = {k: self.terms.beside_attribute(k) for k in columns if k != price}
+        components = sorted(set(self.terms.components) & set().union(*left_out.values()))
+        if only_mean and components:
+            # An error component moves the mean only if it is correlated with the price.
+            with jax.enable_x64(True):
+                means = np.asarray(
+                    self.wtp_moments(self._estimates.point.params, components, price)
+                )
+            idle = np.array(components)[means[:, 0] == 0]
+            left_out = {k: [j for j in others if j not in idle] for k, others in left_out.items()}
+        return [
+            self.terms.price_caution(price),
+            self.terms.attribute_caution(left_out, price),
+        ]
+
+    def divisor(self, price: str) -> Divisor:
+        """The price's coefficient, before any common scale."""
+        sample = self._estimates, self._function, self._arrays, self._weights
+        return Divisor(*sample, column_of(self._estimates, price), f"coefficient of {price}")
+
+    def scale_caution(self, *, for_mean: bool) -> str:
+        """Whether the scale of willingness-to-pay space may be zero."""
+        if not self._function.has_common_scale:
+            return ""
+        sample = self._estimates, self._function, self._arrays, self._weights
+        return Divisor(*sample, None, "scale").caution(for_mean=for_mean)
+
+
+def _joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _warn(cautions: Sequence[str], stacklevel: int) -> None:
+    if message := _joined(*cautions):
+        warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
+
+
+def sampled_tastes(
+    estimates: Estimates, name: str, price: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values of a coefficient, or of the willingness to pay for it, and their probabilities."""
+    column, population = column_of(estimates, name), Population(estimates)
+    with jax.enable_x64(True):
+        coefficients, masses = map(np.asarray, population(estimates.point.params))
+    if price is None:
+        return coefficients[column], masses
+    cost = column_of(estimates, price)
+    _warn(population.term_cautions([column], cost, only_mean=False), stacklevel=4)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return -coefficients[column] / coefficients[cost], masses
+
+
+@jax.jit
+def _quantiles(values: Array, masses: Array, levels: Array) -> Array:
+    """Each is a mean over a narrow band of ranks, since one rank's derivative is only noise."""
+    order = jnp.argsort(values)
+    width = jnp.minimum(0.1 * jnp.minimum(levels, 1 - levels), 0.01)[:, None]
+    t = jnp.clip((jnp.append(0, jnp.cumsum(masses[order])) - levels[:, None]) / width, -1, 1)
+    parts = jnp.diff(0.75 * t - 0.25 * t**3, axis=1)
+    return jnp.where(parts > 0, parts * values[order], 0).sum(axis=1)
+
+
+def _why_no_mean(estimates: Estimates, price: str, *, scaled: bool) -> str:
+    function = taste_function(estimates)
+    if not function.nears_zero(estimates.point.params, column_of(estimates, price), scaled=scaled):
+        return ""
+    if function.latent_classes:
+        return (
+            f"The coefficient of {price} is zero in a class, so a ratio to it has no mean. Use "
+            "derive for the other classes' ratios."
+        )
+    cure = "make it fixed or negative_lognormal, or use wtp="
+    if function.has_common_scale:
+        is_money = price not in estimates.params
+        cure = f"make {'the scale' if is_money else 'it'} fixed or lognormal"
+    return (
+        f"The coefficient of {price} comes arbitrarily near zero for some people, so a ratio to it "
+        f"has no mean. For a mean, {cure}."
+    )
+
+
+def _require_an_effect(estimates: Estimates, price: str) -> None:
+    varies = any(f"{word}({price})" in estimates.params for word in ("sd", "spread"))
+    if estimates.params.get(price) == 0 and not varies:
+        raise ModelError(f"The coefficient of {price} is zero, so nothing has a value in money.")
+
+
+def _ratios(
+    estimates: Estimates,
+    price: str,
+    names: str | Sequence[str] | None,
+    moments: Sequence[str],
+    levels: Sequence[float],
+    errors: str | KrinskyRobb,
+    *,
+    caution: str = "",
+    note: str = "",
+) -> Derived:
+    """``moments`` is the mean, or that and the standard deviation. A ``caution`` also warns."""
+    cost, population = column_of(estimates, price), Population(estimates)
+    every = [name for name in choice_specification(estimates).coefficient_names if name != price]
+    names = every if names is None else [names] if isinstance(names, str) else list(names)
+    columns = [column_of(estimates, name) for name in names]
+    if not names:
+        raise ModelError(f"The model has no coefficient but {price} to pay for.")
+    _require_an_effect(estimates, price)
+    divisor = population.divisor(price)
+    cautions = [
+        caution,
+        *population.term_cautions(columns, cost, only_mean=not levels),
+        divisor.caution(for_mean=bool(moments)),
+    ]
+    # Willingness-to-pay space divides by nothing, but a weak scale still spoils its intervals.
+    weak_scale = population.scale_caution(for_mean=False)
+    note = _joined(note, *cautions, divisor.note_on_signs(), weak_scale)
+
+    def quantity(params: PyTree, few_draws: bool) -> Array:
+        parts = []
+        if moments:
+            parts.append(population.wtp_moments(params, columns, cost)[:, : len(moments)])
+        if levels:
+            coefficients, masses = population(params, few_draws)
+            ratios = (-coefficients[column] / coefficients[cost] for column in columns)
+            parts.append(jnp.stack([_quantiles(one, masses, np.array(levels)) for one in ratios]))
+        return jnp.hstack(parts).ravel()
+
+    labels = [*moments, *(f"{100 * level:g}%" for level in levels)]
+    index = pd.MultiIndex.from_product([names, labels])
+    index = index if len(labels) > 1 else index.get_level_values(0)
+    derived = propagated(estimates, quantity, index, errors, note=note)
+    _warn(cautions, stacklevel=4)
+    return derived
+
+
+def willingness_to_pay(
+    estimates: Estimates,
+    price: str,
+    names: str | Sequence[str] | None,
+    statistic: str,
+    errors: str | KrinskyRobb,
+) -> Derived:
+    if statistic not in ("mean", "median"):
+        raise ModelError(f"statistic must be 'mean' or 'median', not {statistic!r}.")
+    if statistic == "median":
+        return _ratios(estimates, price, names, [], [0.5], errors)
+    if why := _why_no_mean(estimates, price, scaled=False):
+        return _ratios(
+            estimates, price, names, [], [0.5], errors, caution=f"These are medians. {why}"
+        )
+    return _ratios(estimates, price, names, ["mean"], [], errors)
+
+
+def wtp_distribution(
+    estimates: Estimates,
+    price: str,
+    names: str | Sequence[str] | None,
+    quantiles: Sequence[float],
+    errors: str | KrinskyRobb,
+) -> Derived:
+    levels = np.ravel(quantiles).tolist()
+    if not (levels and all(0 < level < 1 for level in levels)):
+        raise ModelError(f"quantiles must lie between 0 and 1, such as [0.5], not {quantiles!r}.")
+    note = _why_no_mean(estimates, price, scaled=False)
+    moments = [] if note else ["mean", "std dev"]
+    return _ratios(estimates, price, names, moments, levels, errors, note=note)
+
+
+class _Surplus(eqx.Module):
+    cost: int = eqx.field(static=True)
+    is_median: bool = eqx.field(static=True)
+
+    def _points(
+        self, function: HasTastes, params: PyTree, unit: PyTree, uniforms: Array
+    ) -> tuple[Float[Array, "column point"], Float[Array, " point"]]:
+        if not self.is_median:
+            return function.tilted_tastes(params, unit, uniforms, self.cost)
+        coefficients, logs = function.tastes(params, unit, uniforms)
+        return coefficients, jnp.exp(logs)
+
+    def __call__(
+        self, function: HasTastes, params: PyTree, pair: PyTree, uniforms: Array
+    ) -> Float[Array, "case 1"]:
+        (after, _), (before, weights) = (self._points(function, params, u, uniforms) for u in pair)
+        new = function.best_utility(params, pair[0], after, uniforms)
+        old = function.best_utility(params, pair[1], before, uniforms)
+        gains = (old - new) / before[self.cost]
+        if not self.is_median:
+            return gains @ weights[:, None]
+        return jax.vmap(_quantiles, (0, None, None))(gains, weights, jnp.array([0.5]))
+
+
+def surplus_change(
+    estimates: Estimates,
+    price: str,
+    data: ChoiceData,
+    relative_to: ChoiceData | None,
+    errors: str | KrinskyRobb,
+    n_draws: int,
+) -> Derived:
+    cost, spec = column_of(estimates, price), choice_specification(estimates)
+    _require_an_effect(estimates, price)
+    if others := spec.design.terms_like(price):
+        raise ModelError(
+            f"Surplus needs utility to be linear in {price}, but it also enters {others[0]}."
+        )
+    before = estimates.fit.data if relative_to is None else relative_to
+    n_dims = taste_function(estimates).taste_dims
+    new, old = (Averager(spec, one, n_draws, n_dims) for one in (data, before))
+    if not (data.cases.equals(before.cases) and data.units.equals(before.units)):
+        raise DataError(
+            "A change in surplus compares the same cases under two scenarios. Build both data sets "
+            "with the same case and person columns."
+        )
+    warn_if_unread(spec, data, before, stacklevel=3)
+    why, population = _why_no_mean(estimates, price, scaled=True), Population(estimates)
+    divisor = population.divisor(price)
+    cautions = [
+        why and f"This is the mean of each case's median. {why}",
+        population.terms.surplus_caution(cost),
+        divisor.caution(for_mean=not why),
+        population.scale_caution(for_mean=not why),
+    ]
+    note = _joined(*cautions, divisor.note_on_signs())
+
+    def quantity(params: PyTree, few_draws: bool) -> Array:
+        return old.mean(_Surplus(cost, bool(why)), params, (new.arrays, old.arrays), few_draws)
+
+    derived = propagated(estimates, quantity, pd.Index(["surplus"]), errors, note=note)
+    _warn(cautions, stacklevel=3)
+    return derived

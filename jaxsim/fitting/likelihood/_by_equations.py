@@ -1,0 +1,230 @@
+"""Fitting by simulated scores, moments, EM or sequential simulation.
+
+All start from a rough maximum of the simulated likelihood. They differ only in their equations.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsim.errors import Status
+from jaxsim.fitting.likelihood._diagnosis import refuse_singular
+from jaxsim.fitting.likelihood._equation_objective import EquationObjective
+from jaxsim.fitting.likelihood._equations import Equations
+from jaxsim.fitting.likelihood._rounds import rounds_of
+from jaxsim.fitting.likelihood._search import Optimum, Search
+from jaxsim.fitting.likelihood._simulation_error import LARGE, SimulationError, no_error
+from jaxsim.fitting.likelihood._strategy import Solution
+from jaxsim.fitting.request._coordinates import Vector
+from jaxsim.fitting.request._methods import MSM, Method
+from jaxsim.fitting.request._options import AutoDraws
+from jaxsim.fitting.request._record import JTest, j_test_of
+from jaxsim.models import Problem
+
+PILOT_DRAWS = AutoDraws(tolerance=0.06, limit=2048)
+_DEFAULT_DRAWS = AutoDraws(tolerance=0.1, limit=4096)
+_MOST_ROUNDS = 30
+_STEPS_OVER_JUMPS = 40
+# Squared distances from the root, in standard errors: the one aimed for, and the one accepted. The
+# Jacobian is only near the truth, so the last digits may be out of reach.
+_SETTLED, _AS_NEAR_AS_JUMPS_ALLOW = (1e-7, 1e-4), (1e-3, 0.05)
+
+
+class Root(NamedTuple):
+    solution: Solution
+    j_test: JTest | None
+    failure: str
+    """Why it failed, where the general diagnosis would not know."""
+    caution: str
+
+
+class RootSearch:
+    def __init__(
+        self,
+        pilot: Optimum,
+        search: Search,
+        problem: Problem,
+        method: Method,
+        draws: str,
+        seed: int,
+        cluster: Any,
+    ) -> None:
+        self._pilot, self._likelihood, self._problem, self._method = pilot, search, problem, method
+        # A parameter that the likelihood holds on a bound has no equation to satisfy.
+        held, coordinates = np.asarray(pilot.state.held), copy.copy(search.coordinates)
+        coordinates.lower, coordinates.upper = (
+            np.where(held, pilot.x, b) for b in (coordinates.lower, coordinates.upper)
+        )
+        coordinates.fixed = held
+        directions = coordinates.stored_jacobian(pilot.x)[:, ~held]
+        self._objective = EquationObjective(problem, directions, draws, seed, cluster)
+        self._search = Search(self._objective, coordinates, search.progress)  # type: ignore
+        self._is_diagonal = isinstance(method, MSM) and method.weighting == "diagonal"
+
+    def _hessian(self, x: Vector) -> np.ndarray:
+        """The log-likelihood's, in the stored parameters: the expected Jacobian of a score."""
+        stored = self._search.coordinates.stored(x)
+        return self._likelihood.objective(stored, self._pilot.n_draws, 0).hessian
+
+    def _round(
+        self,
+        equations: Equations,
+        x: Vector,
+        n_draws: int,
+        jacobian: Any = None,
+        *,
+        follow: bool = False,
+    ) -> Optimum:
+        stored = self._search.coordinates.stored(x)
+        self._objective.begin(equations, stored, n_draws, self._is_diagonal, follow)
+        self._objective.jacobian = jacobian
+        tolerance, enough = _SETTLED if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
+        optimum = self._search.climb(
+            x, n_draws, tolerance=tolerance, max_steps=0 if self._objective.n_failed else 30
+        )
+        if not (
+            equations.is_smooth or optimum.state.decrement < enough or self._objective.n_failed
+        ):
+            optimum = self._over_jumps(optimum, tolerance)
+        if optimum.state.decrement < enough:
+            is_regular = optimum.is_regular(self._search.coordinates)
+            return optimum.with_status(Status.CONVERGED if is_regular else Status.SINGULAR)
+        return optimum
+
+    def _over_jumps(self, stalled: Optimum, tolerance: float) -> Optimum:
+        """Shrinking Newton steps, taken even uphill: a descent stops at the first large jump."""
+        best = latest = stalled
+        for step in range(_STEPS_OVER_JUMPS):
+            if not np.isfinite(latest.state.decrement) or best.state.decrement < tolerance:
+                break
+            move = latest.inverse_hessian() @ latest.state.at.gradient / (1 + step / 4)
+            latest = self._search.climb(latest.x - move, stalled.n_draws, max_steps=0)
+            best = min(best, latest, key=lambda optimum: float(optimum.state.decrement))
+        return best
+
+    def _with_jacobian(self, optimum: Optimum, jacobian: np.ndarray) -> Optimum:
+        self._objective.jacobian = jacobian
+        at, terms = self._search.evaluate(optimum.x, optimum.n_draws)
+        optimum = optimum._replace(state=optimum.state._replace(at=at), terms=terms)
+        is_regular = optimum.is_regular(self._search.coordinates)
+        return optimum if is_regular else optimum.with_status(Status.SINGULAR)
+
+    def _renewing(self, equations: Equations, x: Vector, n_draws: int) -> Optimum:
+        """The root when the instruments are renewed at every point, as if they were iterated."""
+        hessian = self._hessian(x)
+
+        def full_jacobian(optimum: Optimum) -> np.ndarray:
+            return self._objective.full_jacobian(
+                self._search.coordinates.stored(optimum.x), n_draws, hessian
+            )
+
+        optimum = self._round(equations, x, n_draws, hessian, follow=True)
+        if not optimum.converged:
+            optimum = self._round(
+                equations, optimum.x, n_draws, full_jacobian(optimum), follow=True
+            )
+        return (
+            self._with_jacobian(optimum, full_jacobian(optimum)) if optimum.converged else optimum
+        )
+
+    def _root(self, adapted: Any, x: Vector, n_draws: int) -> tuple[Optimum, Equations]:
+        method, rounds = self._method, rounds_of(self._method, self._problem, adapted, n_draws)
+        is_iterated = not isinstance(method, MSM) or method.instruments == "iterated"
+        if rounds[0].is_score:
+            optimum = self._round(rounds[0], x, n_draws, self._hessian(x))
+            optimum = (
+                self._with_jacobian(optimum, self._hessian(optimum.x))
+                if optimum.converged
+                else optimum
+            )
+        elif is_iterated and not getattr(method, "extra", None):
+            optimum = self._renewing(rounds[0], x, n_draws)
+        else:
+            # Each further round renews the instruments and the weighting.
+            n_more = (
+                _MOST_ROUNDS
+                if is_iterated
+                else len(rounds) > 1 or bool(getattr(method, "extra", None))
+            )
+            optimum = self._round(rounds[0], x, n_draws)
+            for _ in range(n_more):
+                if not optimum.converged or (is_iterated and optimum.state.n_steps == 0):
+                    break
+                optimum = self._round(rounds[-1], optimum.x, n_draws)
+            if is_iterated and optimum.converged and optimum.state.n_steps:
+                optimum = optimum.with_status(Status.MAX_STEPS)
+        return refuse_singular(optimum, self._likelihood.coordinates), rounds[-1]
+
+    def _error(self, optimum: Optimum, is_score: bool) -> SimulationError:
+        """The spread over seeds, and for a score the gap to the likelihood's maximum."""
+        search, inverse = self._search, optimum.inverse_hessian()
+        weights = self._objective.weights / search.mean_weight
+        runs = [
+            optimum.terms.scores,
+            *(search.evaluate(optimum.x, optimum.n_draws, k)[1].scores for k in (1, 2)),
+        ]
+        moves = (weights[:, None] * (runs - np.mean(runs, axis=0)) @ inverse).reshape(
+            -1, len(inverse)
+        )
+        spread, gap = moves.T @ moves / 2, (optimum.x - self._pilot.x) * is_score
+        # Only a gap that the spread and the pilot's own error cannot explain counts as bias.
+        noise = 9 * (np.diagonal(spread) + PILOT_DRAWS.tolerance**2 * np.diagonal(inverse))
+        error = no_error(len(gap))._replace(spread=spread, bias=np.where(gap**2 > noise, gap, 0))
+        jacobian = search.coordinates.reported(optimum.x)[1]
+        errors = np.sqrt(np.diagonal(jacobian @ inverse @ jacobian.T))
+        return error._replace(
+            ratios=error.reported(jacobian) / np.where(errors > 0, errors, np.inf)
+        )
+
+    def solve(self, adapted: Any, plan: int | AutoDraws | None) -> Root:
+        auto = _DEFAULT_DRAWS if plan is None else plan
+        count = min(256, auto.limit) if isinstance(auto, AutoDraws) else int(auto)
+        while True:
+            optimum, equations = self._root(adapted, self._pilot.x, count)
+            if self._objective.n_failed:
+                text = (
+                    f"Accept-reject accepted none of its {equations.counts(count)[0]:,} "
+                    f"proposals for {self._objective.n_failed:,} units, whose scores are missing. "
+                    "Raise MSS(n_proposals=...), or use bound='ghk' or another simulator."
+                )
+                optimum = optimum.with_status(Status.OUT_OF_UNIFORMS)
+                return Root(
+                    self._finished(optimum, no_error(len(optimum.x), np.nan)), None, text, ""
+                )
+            if not optimum.converged:
+                return Root(self._finished(optimum, no_error(len(optimum.x), np.nan)), None, "", "")
+            error = self._error(optimum, equations.is_score)
+            worst = float(error.ratios.max())
+            if not isinstance(auto, AutoDraws) or worst <= auto.tolerance or count >= auto.limit:
+                break
+            count = min(
+                auto.limit, count * 2 ** int(np.ceil(np.log2(1.2 * (worst / auto.tolerance) ** 2)))
+            )
+
+        caution, errors = "", np.sqrt(np.diagonal(optimum.inverse_hessian()))
+        bias = np.abs(error.bias) / np.where(errors > 0, errors, np.inf)
+        if bias.max() > LARGE:
+            name = self._search.coordinates.names[int(bias.argmax())]
+            caution = (
+                f"With {count:,} draws {name} is {bias.max():.2g} standard errors from the "
+                "likelihood's maximum, which is more than noise. Use more draws, or more sweeps."
+            )
+        elif isinstance(plan, AutoDraws) and worst > plan.tolerance:
+            caution = (
+                f"The limit of {count:,} draws was reached with a simulation error of {worst:.2g} "
+                "standard errors, which the standard errors include. Raise AutoDraws(limit=...)."
+            )
+        return Root(self._finished(optimum, error), self._j_test(optimum), "", caution)
+
+    def _j_test(self, optimum: Optimum) -> JTest | None:
+        df = int(self._objective.rank - (~optimum.state.held).sum())
+        if df < 1 or self._is_diagonal:
+            return None
+        return j_test_of(2 * float(optimum.state.at.value), df)
+
+    def _finished(self, optimum: Optimum, error: SimulationError) -> Solution:
+        """The solution, with the log-likelihood in place of the moments' square."""
+        own = self._likelihood.evaluate(optimum.x, self._pilot.n_draws)[1]
+        terms = optimum.terms._replace(value=own.value, values=own.values)
+        return Solution(optimum._replace(terms=terms), error)

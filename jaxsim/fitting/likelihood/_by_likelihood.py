@@ -1,0 +1,161 @@
+"""Fitting a model that has a likelihood, by that or by the equations that it gives."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsim.errors import ModelError, Status
+from jaxsim.fitting.likelihood._by_equations import PILOT_DRAWS, RootSearch
+from jaxsim.fitting.likelihood._class_starts import from_class_starts
+from jaxsim.fitting.likelihood._diagnosis import boundary_note, failure, on_boundary, separation
+from jaxsim.fitting.likelihood._notes import Cures, maxima_note, simulation_note
+from jaxsim.fitting.likelihood._objective import Objective
+from jaxsim.fitting.likelihood._rounds import rounds_of
+from jaxsim.fitting.likelihood._search import Search
+from jaxsim.fitting.likelihood._simulation_error import no_error
+from jaxsim.fitting.likelihood._strategy import (
+    Solution,
+    corrected,
+    from_many_starts,
+    give_up,
+    solve,
+)
+from jaxsim.fitting.request._coordinates import Coordinates
+from jaxsim.fitting.request._methods import MASS, MSM, Method
+from jaxsim.fitting.request._options import MSL, AutoDraws
+from jaxsim.fitting.request._progress import Progress
+from jaxsim.fitting.request._record import Outcome, Point, Request, Scores
+from jaxsim.fitting.request._uniforms import Uniforms, checked_plan
+from jaxsim.models import Problem, Specification
+
+
+def by_likelihood(
+    spec: Specification,
+    data: Any,
+    problem: Problem,
+    coordinates: Coordinates,
+    request: Request,
+    clusters: Any,
+    progress: Progress,
+) -> Outcome:
+    method, draws, seed, dtype = request.method, request.draws, request.seed, request.dtype
+    processes, mesh, n_starts = spec.processes, request.devices, request.n_starts or 1
+    adapted = _adapted(problem, request.adapt, draws)
+    if adapted is not None:
+        adapted.check(coordinates.params(coordinates.start), problem.data)
+    n_dims = problem.n_dims if adapted is None else adapted.n_dims
+    uniforms = Uniforms(draws, seed, problem.n_units, n_dims, dtype)
+    n_given = None if uniforms.given is None else uniforms.given.shape[1]
+    plan = checked_plan(request.n_draws, n_given, n_dims, AutoDraws())
+    frequencies = spec.frequencies(data)
+    if not isinstance(method, MSL):
+        if frequencies is not None:
+            raise ModelError("Counted choices take only method='msl', the default.")
+        _require_plain(uniforms, mesh, dtype)
+        # Options that the model cannot take are refused before the pilot, and not after it.
+        rounds_of(method, problem, adapted, 1)
+        # The pilot is no part of the estimator, so it takes the most accurate draws.
+        uniforms = Uniforms("sobol", seed, problem.n_units, n_dims, dtype)
+        plan = PILOT_DRAWS if n_dims else 1
+    limits = coordinates.lower.tolist(), coordinates.upper.tolist()
+    processes.require_same((limits, plan, seed, adapted is None, request.n_starts, method))
+    objective = Objective(problem, adapted, uniforms, dtype, processes, mesh)
+    search = Search(objective, coordinates, progress, frequencies)
+
+    hidden = processes.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
+    flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""
+    if classes := spec.class_search(problem, coordinates.lower, coordinates.upper):
+        solution, maxima, n_starts, message = from_class_starts(search, classes, request)
+    else:
+        if hidden.any():
+            solution, n_starts = give_up(search, hidden, plan), 1
+        else:
+            solution = solve(search, coordinates.start, plan, is_pilot=not isinstance(method, MSL))
+        solution, maxima = from_many_starts(search, solution, plan, n_starts, seed)
+    message = message or separation(solution.optimum, coordinates, spec, problem)
+    if message and solution.optimum.converged:
+        unknown = no_error(len(hidden), np.nan)
+        solution, maxima = (
+            Solution(solution.optimum.with_status(Status.UNBOUNDED), unknown),
+            maxima[:0],
+        )
+    if solution.optimum.converged:
+        flagged = on_boundary(search, solution.optimum)
+        if isinstance(method, MSL):
+            if method.bias_correction and n_dims:
+                solution = corrected(search, solution, method.bias_correction)
+            caution = simulation_note(
+                solution, coordinates.names, plan, _cures(problem, adapted, uniforms)
+            )
+        else:
+            extended = _with_extras(problem, method, spec, data)
+            roots = RootSearch(solution.optimum, search, extended, method, draws, seed, clusters)
+            solution, j_test, message, caution = roots.solve(adapted, request.n_draws)
+            flagged |= solution.optimum.state.held & ~coordinates.fixed
+    optimum, error = solution
+    if optimum.converged:
+        notes = boundary_note(search, flagged), maxima_note(maxima, n_starts), caution
+        message = " ".join(["Converged.", *filter(None, notes)])
+    point = Point.at(
+        coordinates, optimum.x, optimum.state.held, coordinates.with_correlations(flagged)
+    )
+    return Outcome(
+        point=point,
+        derivatives=Scores(-optimum.terms.hessian, optimum.terms.scores, optimum.terms.values),
+        converged=optimum.converged,
+        message=message or failure(optimum, coordinates, spec, problem, data),
+        caution=caution,
+        llf=float(optimum.terms.value),
+        n_draws=optimum.n_draws if problem.n_dims else 0,
+        is_adapted=adapted is not None and isinstance(method, MSL),
+        simulation_error=error.reported(point.jacobian),
+        maxima=maxima,
+        method=type(method).__name__.lower(),
+        j_test=j_test,
+        doubts=_if_not_adapted(request, problem, adapted),
+    )
+
+
+def _cures(problem: Problem, adapted: Any, uniforms: Uniforms) -> Cures:
+    are_given = uniforms.given is not None
+    could_adapt = adapted is None and problem.log_likelihood.adapted() is not None
+    return Cures(are_given, could_adapt and not are_given)
+
+
+def _if_not_adapted(request: Request, problem: Problem, adapted: Any) -> tuple[str, ...]:
+    if not request.adapt:
+        return ()
+    if not problem.n_dims:
+        why = "this likelihood is exact, and takes no draws"
+    elif adapted is None:
+        why = "this model cannot fit its draws to each unit, so they are plain"
+    elif isinstance(request.method, MSM | MASS):
+        why = "this method's moments take plain draws"
+    else:
+        return ()
+    return (f"adapt=True is ignored: {why}. Leave it out.",)
+
+
+def _require_plain(uniforms: Uniforms, mesh: Any, dtype: np.dtype) -> None:
+    if uniforms.given is not None or mesh is not None or dtype != np.float64:
+        raise ModelError("Only method='msl' takes an array of draws, devices or float32.")
+
+
+def _with_extras(problem: Problem, method: Method, spec: Any, data: Any) -> Problem:
+    if not (isinstance(method, MSM) and method.extra):
+        return problem
+    arrays = {**problem.data, "extra": spec.extra_instruments(method.extra, data)}
+    return Problem(problem.log_likelihood, problem.start, arrays, problem.weights)
+
+
+def _adapted(problem: Problem, adapt: Any, draws: Any) -> Any:
+    """The likelihood on fitted draws, or ``None`` for the textbook simulator."""
+    if not isinstance(adapt, bool | np.bool_ | None):
+        raise ModelError(f"adapt must be True, False or None, not {adapt!r}.")
+    if adapt and not isinstance(draws, str):
+        raise ModelError(
+            "Given draws are used as they are. Leave adapt=True out, or name a method."
+        )
+    if adapt is None:
+        adapt = isinstance(draws, str) and problem.log_likelihood.adapts_by_default(problem.data)
+    return problem.log_likelihood.adapted() if adapt else None

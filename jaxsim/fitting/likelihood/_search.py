@@ -1,0 +1,177 @@
+"""Newton steps on a problem, driven from Python."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsim.errors import Status
+from jaxsim.estimators import covariance
+from jaxsim.fitting.likelihood._objective import Objective
+from jaxsim.fitting.request._coordinates import Coordinates, Terms, Vector
+from jaxsim.fitting.request._progress import Progress
+from jaxsim.solvers import NewtonState, Quadratic, newton_steps, scaled_spectrum
+
+# At this decrement the curvature is settled to five digits, and the last step mends the rest.
+_SIMULATED_TOLERANCE = 1e-9
+_AS_NEAR_AS_KINKS_ALLOW = 0.005
+_HOPELESS = Status.SINGULAR, Status.UNBOUNDED, Status.NOT_FINITE
+
+
+class Optimum(NamedTuple):
+    """Where a search stands, with the derivatives there in the search's coordinates."""
+
+    state: NewtonState
+    terms: Terms
+    n_draws: int
+    adapted_at: Vector | None
+    """Where the proposals were fitted."""
+
+    @property
+    def x(self) -> Vector:
+        return np.asarray(self.state.x)
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.state.status == Status.CONVERGED)
+
+    @property
+    def has_failed(self) -> bool:
+        return int(self.state.status) not in (Status.CONVERGED, Status.RUNNING)
+
+    def with_status(self, status: Status, **fields: Any) -> "Optimum":
+        return self._replace(state=self.state._replace(status=status.value, **fields))
+
+    def is_regular(self, coordinates: Coordinates) -> bool:
+        """Whether the log-likelihood is clearly concave here, and no covariance is singular."""
+        free = ~np.asarray(self.state.held)
+        hessian = np.asarray(self.state.at.hessian)[np.ix_(free, free)]
+        if not (np.isfinite(hessian).all() and (np.diagonal(hessian) > 0).all()):
+            return False
+        size = np.sqrt(np.diagonal(hessian))
+        concave = (np.linalg.eigvalsh(hessian / size[:, None] / size) > 1e-9).all()
+        return bool(concave and (coordinates.room_to_singular(self.x) > 0).all())
+
+    def inverse_hessian(self) -> Float[np.ndarray, "param param"]:
+        """The covariance if weights had mean one, with zeros for the parameters on a bound."""
+        blank = np.zeros((1, len(self.x)))
+        found = covariance(
+            "hessian", self.state.at.hessian, blank, np.ones(1), None, self.state.held
+        )
+        return np.asarray(found)
+
+
+class Search:
+    def __init__(
+        self,
+        objective: Objective,
+        coordinates: Coordinates,
+        progress: Progress,
+        frequencies: Int[np.ndarray, " unit"] | None = None,
+    ) -> None:
+        self.objective, self.coordinates, self.progress = objective, coordinates, progress
+        self.frequencies = np.ones(len(objective.weights)) if frequencies is None else frequencies
+        """How many independent units each of the objective's stands for."""
+        self.n_units = int(objective.total(self.frequencies @ (objective.weights != 0)))
+        # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
+        self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
+        self._adapted_at: Vector | None = None
+        self.kinks: Any = 0.0
+        """The curvature that kinks add to the log-likelihood, where it has been measured."""
+
+    def adapt(self, x: Vector) -> None:
+        self._adapted_at, self.kinks = x, 0.0
+        self.objective.adapt(self.coordinates.stored(x))
+
+    def restore(self, optimum: Optimum) -> None:
+        """Go back to the objective on which an optimum was found."""
+        if optimum.adapted_at is not None:
+            self.adapt(optimum.adapted_at)
+
+    def log_likelihood(self, optimum: Optimum) -> float:
+        return float(-optimum.state.at.value * self.mean_weight)
+
+    def evaluate(self, x: Vector, n_draws: int, replicate: int = 0) -> tuple[Quadratic, Terms]:
+        """Minus the log-likelihood with weights of mean one, and the terms that it sums."""
+        terms = self.objective(self.coordinates.stored(x), n_draws, replicate)
+        with np.errstate(all="ignore"):
+            terms = self.coordinates.pull_back(x, terms)
+            terms = terms._replace(hessian=terms.hessian + self.kinks)
+            value, gradient, hessian = (-part / self.mean_weight for part in terms[:3])
+        self.progress.step(float(terms.value), n_draws)
+        # A fixed parameter may sit where its own derivatives do not exist.
+        fixed = self.coordinates.fixed
+        hessian = np.where(fixed[:, None] | fixed, np.eye(len(x)), hessian)
+        return Quadratic(value, np.where(fixed, 0, gradient), hessian), terms
+
+    def _steps(self, start: Vector | Optimum, n_draws: int, max_steps: int) -> Iterator[Optimum]:
+        latest: list[Any] = [None, None]
+
+        def objective(x: Vector) -> Quadratic:
+            at, terms = self.evaluate(x, n_draws)
+            latest[:] = at.gradient, terms
+            return at
+
+        terms, first = (start.terms, start.state) if isinstance(start, Optimum) else (None, start)
+        lower, upper = self.coordinates.lower, self.coordinates.upper
+        for state in newton_steps(
+            objective,
+            first,
+            lower=lower,
+            upper=upper,
+            max_steps=max_steps,
+            dtype=self.objective.dtype,
+            tolerance=_SIMULATED_TOLERANCE if self.objective.n_dims else 0.0,
+        ):
+            if terms is None or (
+                latest[0] is not None and np.array_equal(latest[0], state.at.gradient)
+            ):
+                terms = latest[1]
+            yield Optimum(state, terms, n_draws, self._adapted_at)
+
+    def climb(
+        self, start: Vector, n_draws: int, *, tolerance: float = 0.0, max_steps: int = 200
+    ) -> Optimum:
+        """Take Newton steps until they end, or until the decrement is below ``tolerance``."""
+        steps = self._steps(start, n_draws, max_steps)
+        optimum = next(steps)
+        while optimum.state.status == Status.RUNNING and not optimum.state.decrement < tolerance:
+            optimum = next(steps)
+        return optimum
+
+    def resume(self, near: Optimum) -> Optimum:
+        """Carry a rough climb on to its end."""
+        if not self.coordinates.has_kinks or near.state.status == Status.NOT_FINITE:
+            *_, last = self._steps(near, near.n_draws, 200)
+            return last
+        self._measure_kinks(near)
+        optimum = self.climb(near.x, near.n_draws, max_steps=40)
+        # The score jumps at each kink, so it may never be nearer to zero than this.
+        if (
+            not optimum.state.decrement < _AS_NEAR_AS_KINKS_ALLOW
+            or optimum.state.status in _HOPELESS
+        ):
+            return optimum
+        self._measure_kinks(optimum)
+        at, terms = self.evaluate(optimum.x, optimum.n_draws)
+        optimum = optimum._replace(state=optimum.state._replace(at=at), terms=terms)
+        status = Status.CONVERGED if optimum.is_regular(self.coordinates) else Status.SINGULAR
+        return optimum.with_status(status)
+
+    def _measure_kinks(self, at: Optimum) -> None:
+        """Each draw's Hessian misses a kink's curvature, and wide differences of scores see it."""
+        free, hessian = ~np.asarray(at.state.held), np.asarray(at.state.at.hessian)
+        size = np.sqrt(np.abs(np.diagonal(hessian)))
+        values, vectors = scaled_spectrum(np, hessian, np.where(size > 0, size, 1), free)
+        if np.abs(values).min() < 1e-9:
+            return
+        steps = vectors / np.sqrt(np.abs(values)) / np.where(size > 0, size, 1)[:, None] / 12
+
+        def score(x: Vector) -> Vector:
+            return self.evaluate(np.where(free, x, at.x), at.n_draws)[1].score
+
+        changes = np.column_stack([score(at.x + step) - score(at.x - step) for step in steps.T]) / 2
+        wide = changes @ np.linalg.inv(steps)
+        missed = (wide + wide.T) / 2 - self.evaluate(at.x, at.n_draws)[1].hessian
+        self.kinks = self.kinks + np.where(free[:, None] & free & np.isfinite(missed), missed, 0)

@@ -1,0 +1,221 @@
+"""The course of a fit: few draws far from the optimum, and more as it nears."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsim.errors import ModelError, Status
+from jaxsim.fitting.likelihood._diagnosis import refuse_singular
+from jaxsim.fitting.likelihood._search import Optimum, Search
+from jaxsim.fitting.likelihood._simulation_error import (
+    SimulationError,
+    draws_needed,
+    no_error,
+    simulation_error,
+)
+from jaxsim.fitting.request._coordinates import Vector
+from jaxsim.fitting.request._options import AutoDraws
+
+_DRAWS_FAR_AWAY = 64
+_FEWEST_AUTOMATIC = 256
+_STEPS_ON_ONE_PROPOSAL = 4
+_MOST_PROPOSALS = 50
+_MOST_REFITS = 4
+# A failure with fewer draws than this may be the fault of the draws.
+_DRAWS_TO_TRUST_A_FAILURE = 1024
+# Two maxima are the same if no estimate differs by more than this many standard errors.
+_SAME_MAXIMUM = 0.5
+
+
+class Solution(NamedTuple):
+    optimum: Optimum
+    error: SimulationError
+
+
+def _approach(search: Search, x: Vector, n_draws: int, tolerance: float) -> Optimum:
+    """Climb until the decrement is below ``tolerance``, on proposals that were fitted nearby."""
+    if not search.objective.is_adapted:
+        return search.climb(x, n_draws, tolerance=tolerance)
+    for _ in range(_MOST_PROPOSALS):
+        search.adapt(x)
+        optimum = search.climb(x, n_draws, tolerance=tolerance, max_steps=_STEPS_ON_ONE_PROPOSAL)
+        step, x = optimum.x - x, optimum.x
+        is_going = optimum.state.status == Status.MAX_STEPS
+        if is_going and not step.any():
+            # Every step was refused, and starting again would only repeat them.
+            optimum = search.climb(
+                x, n_draws, tolerance=tolerance, max_steps=5 * _STEPS_ON_ONE_PROPOSAL
+            )
+            step, x = optimum.x - x, optimum.x
+        # Each unit's posterior moves little until the estimates have moved by its own precision.
+        is_near = abs(step @ optimum.state.at.hessian @ step) < 0.05 * search.n_units
+        if not is_going and (optimum.has_failed or is_near):
+            return optimum
+    return search.climb(x, n_draws, tolerance=tolerance)
+
+
+def _finish(search: Search, near: Optimum) -> Optimum:
+    """Take the last steps, on proposals that were fitted where the curvature is much the same.
+
+    Where the likelihood flattens out for ever, the noise of an old proposal can make a maximum.
+    """
+    for _ in range(_MOST_REFITS):
+        optimum = refuse_singular(search.resume(near), search.coordinates)
+        before = np.abs(np.diagonal(near.terms.hessian))
+        after = np.abs(np.diagonal(optimum.terms.hessian - search.kinks))
+        faded = (after < before / 4) & ~np.asarray(optimum.state.held)
+        if not (search.objective.is_adapted and optimum.converged and faded.any()):
+            return optimum
+        search.adapt(optimum.x)
+        near = search.climb(optimum.x, optimum.n_draws, tolerance=np.inf)
+    return near.with_status(Status.UNBOUNDED, at_fault=faded)  # type: ignore
+
+
+def _reopened(search: Search, optimum: Optimum) -> Vector:
+    """The point, with any spread that has closed to zero back at its start.
+
+    Few draws can make a local maximum there, far below the true one.
+    """
+    is_spread = [parameter.is_spread for parameter in search.coordinates.parameters]
+    return np.where(optimum.state.held & np.array(is_spread), search.coordinates.start, optimum.x)
+
+
+def _warm_start(search: Search, x: Vector, n_draws: int) -> Vector:
+    # Without blocks, each number of draws would compile anew.
+    if n_draws < 2 * _DRAWS_FAR_AWAY or not search.objective.takes_blocks:
+        return x
+    optimum = _approach(search, x, _DRAWS_FAR_AWAY, 0.3)
+    return x if optimum.has_failed else _reopened(search, optimum)
+
+
+def locate(search: Search, x: Vector, n_draws: int) -> Optimum:
+    """The optimum with a given number of draws."""
+    optimum = _finish(search, _approach(search, _warm_start(search, x, n_draws), n_draws, 1.0))
+    x = _reopened(search, optimum)
+    if search.objective.is_adapted or not optimum.converged or np.array_equal(x, optimum.x):
+        return optimum
+    other = _finish(search, _approach(search, x, n_draws, 1.0))
+    return other if other.converged and other.state.at.value < optimum.state.at.value else optimum
+
+
+def solve(
+    search: Search, x: Vector, n_draws: int | AutoDraws, *, is_pilot: bool = False
+) -> Solution:
+    """The optimum and its simulation error. A pilot for another method may stop at few draws."""
+    unknown = no_error(len(x), np.nan)
+    if isinstance(n_draws, int):
+        optimum = locate(search, x, n_draws)
+        error = simulation_error(search, optimum, at_least=1) if optimum.converged else unknown
+        return Solution(optimum, error)
+
+    fewest = _DRAWS_FAR_AWAY if is_pilot else _FEWEST_AUTOMATIC
+    count = min(fewest * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
+    x = _warm_start(search, x, count)
+    while True:
+        near, is_last = _approach(search, x, count, 0.5), count >= n_draws.limit
+        if not near.is_regular(search.coordinates):
+            near = _finish(search, near)
+        if near.has_failed:
+            is_hopeless = near.state.status in (Status.NOT_FINITE, Status.SINGULAR)
+            if is_last or is_hopeless or count >= _DRAWS_TO_TRUST_A_FAILURE:
+                return Solution(near, unknown)
+            count = min(_DRAWS_TO_TRUST_A_FAILURE, n_draws.limit)
+            continue
+        error = simulation_error(search, near, at_least=2)
+        excess = error.excess(n_draws.tolerance)
+        if excess <= 1 or is_last:
+            optimum = _finish(search, near)
+            step = optimum.x - near.x
+            is_same = (
+                optimum.adapted_at is near.adapted_at and step @ near.state.at.hessian @ step < 1
+            )
+            if optimum.converged and not is_same:
+                error = simulation_error(search, optimum, at_least=2)
+                excess = error.excess(n_draws.tolerance)
+            if excess <= 1 or is_last or not optimum.converged:
+                return Solution(optimum, error if optimum.converged else unknown)
+            near = optimum
+        x, count = near.x, min(draws_needed(count, excess**0.8), 8 * count, n_draws.limit)
+
+
+def give_up(search: Search, at_fault: np.ndarray, n_draws: int | AutoDraws) -> Solution:
+    """A quick search for parameters known not to be identified, to find any others."""
+    count = n_draws if isinstance(n_draws, int) else _DRAWS_FAR_AWAY
+    optimum = locate(search, search.coordinates.start, count)
+    at_fault = at_fault | (optimum.state.at_fault & (optimum.state.status == Status.SINGULAR))
+    return Solution(
+        optimum.with_status(Status.SINGULAR, at_fault=at_fault), no_error(len(at_fault), np.nan)
+    )
+
+
+def from_many_starts(
+    search: Search, first: Solution, n_draws: int | AutoDraws, n_starts: int, seed: int
+) -> tuple[Solution, pd.DataFrame]:
+    """The best of several searches, and a row for each distinct maximum that they found."""
+    coordinates, rng = search.coordinates, np.random.default_rng(seed)
+    centre = first.optimum.x if first.optimum.converged else coordinates.start
+    # The scatter is set by the estimates and their errors, and so not by the columns' units.
+    size = np.abs(centre) + np.abs(coordinates.start)
+    if first.optimum.converged:
+        size += 4 * np.sqrt(np.diagonal(first.optimum.inverse_hessian()))
+    size = np.where(size > 0, size, 1)
+    found = [first.optimum]
+    for _ in range(n_starts - 1):
+        x = centre + size * rng.normal(size=len(centre)) * 0.75
+        inside = (x > coordinates.lower) & (x < coordinates.upper)
+        edge = np.clip(x, coordinates.lower, coordinates.upper)
+        x = np.where(inside, x, edge + (coordinates.start - edge) * rng.uniform(0.2, 1, len(x)))
+        found.append(locate(search, x, first.optimum.n_draws))
+
+    groups: list[list[Optimum]] = []
+    for optimum in (one for one in found if one.converged):
+        reach = _SAME_MAXIMUM * np.sqrt(np.diagonal(optimum.inverse_hessian()))
+        reach = np.where(optimum.state.held, 0.02 * size, reach)
+        same = [group for group in groups if (np.abs(group[0].x - optimum.x) <= reach).all()]
+        same[0].append(optimum) if same else groups.append([optimum])
+    groups.sort(key=lambda group: float(group[0].state.at.value))
+    if groups and groups[0][0] is not first.optimum:
+        first = solve(search, groups[0][0].x, n_draws)
+        groups[0][0] = first.optimum
+    elif n_starts > 1:
+        search.restore(first.optimum)
+    return first, maxima_table(search, groups, [group[0].x for group in groups])
+
+
+def maxima_table(search: Search, groups: list[list[Optimum]], points: list[Vector]) -> pd.DataFrame:
+    """A row for each group of searches that ended together, at the point given for it."""
+    index = pd.MultiIndex.from_tuples(
+        [(search.log_likelihood(group[0]), len(group)) for group in groups], names=["llf", "starts"]
+    )
+    rows = [search.coordinates.reported(x)[0] for x in points]
+    return pd.DataFrame(rows, index=index, columns=search.coordinates.names)
+
+
+def corrected(search: Search, solution: Solution, how: str) -> Solution:
+    """The solution moved against its simulation bias, with the derivatives at the new point."""
+    optimum, coordinates = solution.optimum, search.coordinates
+    error = simulation_error(search, optimum, at_least=7)
+    shift = -error.second_order_bias
+    if how == "extrapolation":
+        fewer = optimum.n_draws // 4
+        coarse = search.climb(optimum.x, fewer) if fewer else None
+        if coarse is None or not coarse.converged:
+            raise ModelError(
+                f"Extrapolation needs a fit with a quarter of the draws, and with {fewer} it "
+                "failed. Use more draws, or bias_correction='analytic'."
+            )
+        shift = (optimum.x - coarse.x) * fewer / (optimum.n_draws - fewer)
+    x = np.clip(optimum.x + shift, coordinates.lower, coordinates.upper)
+    at, terms = search.evaluate(x, optimum.n_draws)
+    moved = optimum._replace(state=optimum.state._replace(x=x, at=at), terms=terms)
+    if not moved.is_regular(coordinates):
+        raise ModelError(
+            f"With {optimum.n_draws:,} draws the bias is too large to correct: the log-likelihood "
+            "is not concave at the corrected estimates. Use more draws."
+        )
+    jacobian = coordinates.reported(optimum.x)[1]
+    after = error._replace(bias=error.bias + x - optimum.x)
+    with np.errstate(invalid="ignore"):
+        ratios = np.nan_to_num(error.ratios * after.reported(jacobian) / error.reported(jacobian))
+    return Solution(moved, after._replace(ratios=ratios))

@@ -1,0 +1,47 @@
+"""How well a fit matches each moment, and how much each moment matters to it."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsim.errors import ModelError
+from jaxsim.estimators import sensitivity
+from jaxsim.fitting.inference._covariance import Covariance
+from jaxsim.fitting.request._record import FittedMoments, Outcome
+
+
+def _parts(
+    outcome: Outcome, covariance: Covariance
+) -> tuple[FittedMoments, np.ndarray, np.ndarray]:
+    """The moments, their variance, and the response of the estimates. A failed fit has NaN."""
+    match = outcome.derivatives
+    if not isinstance(match, FittedMoments):
+        raise ModelError(
+            "This model is fitted through its likelihood, and has no table of moments."
+        )
+    if covariance.of_moments is None:
+        return match, match.variance * np.nan, match.jacobian.T * np.nan
+    response = sensitivity(match.jacobian, match.weighting, outcome.point.held)
+    return match, covariance.of_moments, np.asarray(response)
+
+
+def moment_table(outcome: Outcome, covariance: Covariance) -> pd.DataFrame:
+    match, variance, response = _parts(outcome, covariance)
+    left = np.eye(len(variance)) + match.jacobian @ response
+    own, of_gap = np.diagonal(variance), np.diagonal(left @ variance @ left.T)
+    # A moment that the fit matches exactly has no test. A search without derivatives stops a little
+    # short, and what one more step would remove is no evidence against the model.
+    z = left @ match.gap / np.sqrt(np.where(of_gap > 1e-9 * own, of_gap, np.nan))
+    observed = np.nan if match.observed is None else match.observed
+    columns = {"observed": observed, "fitted": observed - match.gap, "difference": match.gap}
+    table = pd.DataFrame(columns | {"std err": np.sqrt(own), "z": z}, index=pd.Index(match.names))
+    return table.iloc[:, 2:] if match.observed is None else table
+
+
+def sensitivity_table(
+    outcome: Outcome, covariance: Covariance, errors: pd.Series, standardized: bool
+) -> pd.DataFrame:
+    match, variance, response = _parts(outcome, covariance)
+    response = outcome.point.jacobian @ response
+    if standardized:
+        response = response * np.sqrt(np.diagonal(variance)) / errors.to_numpy()[:, None]
+    return pd.DataFrame(response, index=errors.index, columns=pd.Index(match.names))

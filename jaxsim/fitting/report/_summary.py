@@ -1,0 +1,130 @@
+"""Laying out a result as text and as HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsim.fitting.inference._covariance import DESCRIPTIONS
+from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.report._table import NO_MATH
+from jaxsim.fitting.request._record import Description
+
+
+class Summary(str):
+    """A table of estimates. It is its own text, and a notebook shows it as HTML."""
+
+    _html: str
+
+    def as_text(self) -> str:
+        return str(self)
+
+    def as_html(self) -> str:
+        return self._html
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _cell(value: Any, column: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return ""
+    if column in ("z", "P>|z|"):
+        return f"{value:.2f}" if column == "z" else f"{value:.3f}"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    cells = {name: [_cell(value, name) for value in column] for name, column in table.items()}
+    return pd.DataFrame({name: c for name, c in cells.items() if any(c)}, index=table.index)
+
+
+def kind_of_errors(estimates: Estimates) -> str:
+    named = f" by {estimates.cluster}" if isinstance(estimates.cluster, str) else ""
+    return (
+        DESCRIPTIONS[estimates.covariance.kind]
+        if estimates.cluster is None
+        else f"clustered{named}"
+    )
+
+
+def _facts(estimates: Estimates, description: Description) -> dict[str, str]:
+    draws = f"{estimates.outcome.n_draws:,}{' (adapted)' * estimates.outcome.is_adapted}"
+    errors = kind_of_errors(estimates)
+    facts = {"Observations": f"{estimates.nobs:,}", "Units": f"{estimates.fit.counts[1]:,}"}
+    facts = facts if estimates.nobs else {}
+    facts |= {
+        "Draws": draws if estimates.outcome.n_draws else "none (exact)",
+        "Standard errors": errors,
+    }
+    if description.moment_names is not None:
+        facts["Moments"] = str(len(description.moment_names))
+    else:
+        facts["Log-likelihood"] = f"{estimates.outcome.llf:.3f}"
+        facts |= {"AIC": f"{estimates.aic:.2f}", "BIC": f"{estimates.bic:.2f}"}
+    facts["Converged"] = "yes" if estimates.outcome.converged else "NO"
+    if estimates.outcome.method != "msl":
+        facts["Method"] = (
+            "indirect"
+            if estimates.outcome.method == "indirect"
+            else estimates.outcome.method.upper()
+        )
+    if estimates.covariance.j_test:
+        facts["J test"] = "{:.2f} on {} df, p = {:.3f}".format(*estimates.covariance.j_test)
+    return facts
+
+
+def summary_of(estimates: Estimates) -> Summary:
+    description, point, interval = (
+        estimates.fit.description(),
+        estimates.point,
+        estimates.conf_int(0.05),
+    )
+    table = pd.DataFrame(
+        {
+            "estimate": estimates.params,
+            "std err": estimates.bse,
+            "sim err": estimates.outcome.simulation_error if estimates.outcome.n_draws else np.nan,
+            "z": estimates.params / estimates.bse,
+            "P>|z|": estimates.pvalues,
+            "[0.025": interval[0],
+            "0.975]": interval[1],
+        }
+    )
+    table.loc[point.flagged, ["z", "P>|z|", "[0.025", "0.975]"]] = np.nan
+    table[""] = np.where(point.fixed, "fixed", np.where(point.flagged, "boundary", ""))
+    facts = _facts(estimates, description)
+    return _laid_out(description.title, facts, table, description.implied, estimates.message)
+
+
+def _laid_out(
+    title: str,
+    facts: Mapping[str, str],
+    table: pd.DataFrame,
+    implied: pd.DataFrame | None,
+    message: str,
+) -> Summary:
+    tables = {"": _formatted(table)}
+    if implied is not None:
+        tables["Implied distribution of the coefficients"] = _formatted(implied)
+    pairs = [f"{name + ':':<17}{value:<20}" for name, value in facts.items()]
+    half = (len(pairs) + 1) // 2
+    lines = [title, *(" ".join(pairs[k::half]) for k in range(half))]
+    page = [f"<h4>{html.escape(title)}</h4>", pd.Series(facts).to_frame().to_html(header=False)]
+    for caption, frame in tables.items():
+        lines += ["", *([caption] if caption else []), *frame.to_string(col_space=9).splitlines()]
+        page += [f"<p>{caption}</p>" if caption else "", frame.to_html()]
+    lines += ["", textwrap.fill(message, 90)]
+    summary = Summary("\n".join(line.rstrip() for line in lines))
+    page = [f'<div class="{NO_MATH}">', *page, f"<p>{html.escape(message)}</p>", "</div>"]
+    summary._html = "\n".join(page)
+    return summary

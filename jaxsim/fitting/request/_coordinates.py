@@ -1,0 +1,203 @@
+"""The coordinates in which a fit searches, set from ``start``, ``fixed`` and ``bounds``."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim.errors import ModelError
+from jaxsim.fitting.request._options import nearest
+from jaxsim.models import ModelFunction, Problem, by_label
+
+Vector = Float[np.ndarray, " param"]
+
+
+class Terms(NamedTuple):
+    """The weighted sums of the units' log-likelihoods and derivatives, and each unit's own."""
+
+    value: Float[np.ndarray, ""]
+    score: Float[np.ndarray, " param"]
+    hessian: Float[np.ndarray, "param param"]
+    values: Float[np.ndarray, " unit"]
+    scores: Float[np.ndarray, "unit param"]
+
+
+@eqx.filter_jit
+def _report(function: ModelFunction, stored: Any) -> tuple[Array, Array]:
+    return function.report(stored), jax.jacfwd(function.report)(stored)
+
+
+@eqx.filter_jit
+def _store(function: ModelFunction, reported: Any) -> Array:
+    return function.store(reported)
+
+
+@eqx.filter_jit
+def _store_derivatives(function: ModelFunction, x: Any, gradient: Any) -> tuple[Array, Array]:
+    return jax.jacfwd(function.store)(x), jax.hessian(lambda x: gradient @ function.store(x))(x)
+
+
+class Coordinates:
+    """The stored parameters, unless the user holds a coupled one: then the reported ones.
+
+    A Cholesky factor reaches a singular covariance smoothly, but only the reported values can
+    have one correlation fixed.
+    """
+
+    def __init__(self, problem: Problem, start: Any, fixed: Any, bounds: Any) -> None:
+        self._function = problem.function
+        self._like = jax.tree.map(np.asarray, problem.start)
+        self.parameters = self._function.parameters
+        self.has_kinks = self._function.has_kinks
+        self.names = [parameter.name for parameter in self.parameters]
+        if not self.names:
+            raise ModelError("The model has no parameters. Put a term in its formula.")
+        self.coupled = np.array([p.coupled is not None for p in self.parameters])
+        starts = values_by_position(start, self.names, "start")
+        held = values_by_position(fixed, self.names, "fixed")
+        limits = limits_by_position(bounds, self.names)
+        self.is_reported = any(self.coupled[k] for k in (*held, *limits))
+
+        natural = np.array([p.coupled or (p.lower, p.upper) for p in self.parameters], dtype=float)
+        for k, (low, high) in limits.items():
+            natural[k] = max(low, natural[k, 0]), min(high, natural[k, 1])
+            if not natural[k, 0] <= natural[k, 1]:
+                raise ModelError(f"The bounds ({low}, {high}) leave {self.names[k]} no value.")
+        for option, given in (("start", starts), ("fixed", held)):
+            for k, value in given.items():
+                if not natural[k, 0] <= value <= natural[k, 1]:
+                    raise ModelError(
+                        f"{option} sets {self.names[k]} to {value}, but it must lie between "
+                        f"{natural[k, 0]} and {natural[k, 1]}."
+                    )
+        for k, value in held.items():
+            natural[k] = value
+        stored = np.array([(p.lower, p.upper) for p in self.parameters], dtype=float)
+        as_stored = self.coupled[:, None] & (not self.is_reported)
+        self.lower, self.upper = np.where(as_stored, stored, natural).T
+        self.fixed = self.lower >= self.upper
+        self.fixed_values = {self.names[k]: self.lower[k] for k in np.flatnonzero(self.fixed)}
+        self.start = self._start(starts | held)
+
+    def _start(self, given: dict[int, float]) -> Vector:
+        x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self._like)])
+        convert = self.is_reported or any(self.coupled[k] for k in given)
+        if convert:
+            x = np.array(_report(self._function, x)[0])
+        x[list(given)] = list(given.values())
+        if convert and not self.is_reported:
+            x = np.array(_store(self._function, x))
+        x = np.clip(x, self.lower, self.upper)
+        if convert and not np.isfinite(self.stored(x)).all():
+            named = ", ".join(self.names[k] for k in given if self.coupled[k])
+            raise ModelError(
+                f"The values given for {named} do not form a positive definite matrix with the "
+                "others. Change them, or give start values for the others too."
+            )
+        return x
+
+    def stored(self, x: Vector) -> Vector:
+        return np.asarray(_store(self._function, x)) if self.is_reported else x
+
+    def stored_jacobian(self, x: Vector) -> Float[np.ndarray, "param param"]:
+        if not self.is_reported:
+            return np.eye(len(x))
+        return np.asarray(_store_derivatives(self._function, x, 0 * x)[0])
+
+    def params(self, x: Vector) -> PyTree:
+        """The stored parameters, shaped like the problem's start."""
+        leaves, structure = jax.tree.flatten(self._like)
+        pieces = np.split(self.stored(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
+        return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
+
+    def pull_back(self, x: Vector, terms: Terms) -> Terms:
+        """Derivatives in the stored parameters, as derivatives in these coordinates."""
+        if not self.is_reported:
+            return terms
+        parts = _store_derivatives(self._function, x, terms.score)
+        jacobian, curvature = map(np.asarray, parts)
+        hessian = jacobian.T @ terms.hessian @ jacobian + curvature
+        return Terms(
+            terms.value, terms.score @ jacobian, hessian, terms.values, terms.scores @ jacobian
+        )
+
+    def room_to_singular(self, x: Vector) -> Vector:
+        """How far each parameter is from a limit that stands for a singular covariance."""
+        room = [(v - p.lower, p.upper - v) for v, p in zip(x, self.parameters, strict=True)]
+        least = np.where([p.singular for p in self.parameters], room, np.inf).min(axis=1)
+        return np.where(self.fixed | (self.coupled & self.is_reported), np.inf, least)
+
+    def near_bounds(self, x: Vector, errors: Vector) -> np.ndarray:
+        """Which reported values depend on a parameter within three standard errors of a bound."""
+        near = (np.minimum(x - self.lower, self.upper - x) <= 3 * errors) & ~self.fixed
+        return near | (self.coupled & (near & self.coupled).any())
+
+    def with_correlations(self, flagged: np.ndarray) -> np.ndarray:
+        """Add the reported values that move with a flagged entry of a covariance's factor."""
+        singular = flagged & self.coupled
+        if self.is_reported or not singular.any():
+            return flagged
+        # At the boundary itself a correlation of one has no slope.
+        ordinary = np.random.default_rng(0).uniform(0.3, 0.6, len(flagged))
+        moves = np.abs(self.reported(ordinary)[1][:, singular]) > 1e-9
+        return flagged | moves.any(axis=1)
+
+    def reported(self, x: Vector) -> tuple[Vector, Float[np.ndarray, "param param"]]:
+        """The reported values, and their Jacobian in these coordinates."""
+        if self.is_reported or not self.coupled.any():
+            return x, np.eye(len(x))
+        values, jacobian = _report(self._function, x)
+        return np.asarray(values), np.asarray(jacobian)
+
+
+def _positions(name: Any, names: list[str], option: str) -> list[int]:
+    """A name stands for one parameter, or for a user's whole array."""
+    if name in names:
+        return [names.index(name)]
+    if found := [k for k, known in enumerate(names) if known.startswith(f"{name}[")]:
+        return found
+    raise ModelError(f"{option} names {name!r}, which is no parameter. Try {nearest(name, names)}.")
+
+
+def _spread(name: Any, value: Any, names: list[str], option: str) -> dict[int, float]:
+    positions = _positions(name, names, option)
+    if (entries := by_label(name, value, names)) is not None:
+        positions, value = [names.index(entry) for entry in entries], list(entries.values())
+    try:
+        values = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), len(positions))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if np.isnan(values).any() or (option != "bounds" and np.isinf(values).any()):
+        raise ModelError(
+            f"{option}[{name!r}] must be {len(positions)} finite number(s), not {value!r}."
+        )
+    return dict(zip(positions, values.tolist(), strict=True))
+
+
+def values_by_position(given: Any, names: list[str], option: str) -> dict[int, float]:
+    """``start`` or ``fixed``, by each parameter's place among ``names``."""
+    parts = (_spread(name, value, names, option) for name, value in _items(given, option))
+    return {k: value for part in parts for k, value in part.items()}
+
+
+def limits_by_position(given: Any, names: list[str]) -> dict[int, tuple[float, float]]:
+    limits = {}
+    for name, pair in _items(given, "bounds"):
+        if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+            raise ModelError(f"bounds[{name!r}] must be (lower, upper), with None for no bound.")
+        lows = _spread(name, -np.inf if pair[0] is None else pair[0], names, "bounds")
+        highs = _spread(name, np.inf if pair[1] is None else pair[1], names, "bounds")
+        limits |= {k: (lows.get(k, -np.inf), highs.get(k, np.inf)) for k in lows | highs}
+    return limits
+
+
+def _items(given: Any, option: str) -> list[tuple[Any, Any]]:
+    if given is None:
+        return []
+    if not isinstance(given, Mapping | pd.Series):
+        raise ModelError(f"{option} must be a dict by parameter name, not {type(given).__name__}.")
+    return list(given.items())

@@ -1,0 +1,1 @@
+"""What every model shares: its functions, its specification and its problem."""

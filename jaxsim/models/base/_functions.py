@@ -1,0 +1,282 @@
+"""A model's traceable functions of one unit, and what each declares that it can do."""
+
+import abc
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim.errors import ModelError
+
+
+class Parameter(NamedTuple):
+    """One entry of the flattened parameters, and the reported value that stands in its place."""
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    """``lower`` and ``upper`` bound the stored entry."""
+    coupled: tuple[float, float] | None = None
+    """The range of the reported value, when that is a function of several stored entries."""
+    is_spread: bool = False
+    """Whether it is a standard deviation or the like, whose value zero is a boundary."""
+    singular: tuple[bool, bool] = (False, False)
+    """Whether ``lower``, and ``upper``, only stop a covariance just short of singular."""
+
+
+def spread(name: str) -> Parameter:
+    return Parameter(name, lower=0.0, is_spread=True)
+
+
+class ModelFunction(eqx.Module):
+    """A model's traceable function, with the description of its parameters.
+
+    A built-in model's parameters are ``{"mean": ..., "scale": ...}``: coefficients, and what
+    shapes the unobserved.
+    """
+
+    has_tastes: ClassVar[bool] = False
+    """Whether it is a :class:`HasTastes`, whose coefficients have a value in money."""
+    is_logit_mixture: ClassVar[bool] = False
+    """Whether it is a :class:`LogitMixture`."""
+    is_rectangle: ClassVar[bool] = False
+    """Whether it is a :class:`LatentLikelihood`."""
+    is_adapted: ClassVar[bool] = False
+    """Whether it is an :class:`AdaptedLikelihood`."""
+
+    @property
+    def can_predict(self) -> bool:
+        return type(self).predict is not ModelFunction.predict
+
+    @property
+    def latent_classes(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def n_joint_dims(self) -> int:
+        """The size of the largest covariance matrix that one unit needs."""
+        return 0
+
+    @property
+    def fingerprint(self) -> str:
+        """It changes with any outside value that the function reads."""
+        return ""
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """In ``ravel_pytree`` order."""
+
+    @property
+    @abc.abstractmethod
+    def n_dims(self) -> int: ...
+
+    @property
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        """The limits on the stored parameters, as the estimators take them."""
+        limits = np.array([(p.lower, p.upper) for p in self.parameters[self.n_means :]], float)
+        lower, upper = limits.reshape(-1, 2).T
+        return {"mean": None, "scale": lower}, {"mean": None, "scale": upper}
+
+    @property
+    def n_means(self) -> int:
+        raise NotImplementedError
+
+    def report(self, stored: Float[Array, " param"]) -> Float[Array, " param"]:
+        """The values that a person reads. Only coupled parameters differ from what is stored."""
+        return stored
+
+    def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
+        values = self.report(ravel_pytree(params)[0])
+        return dict(zip((parameter.name for parameter in self.parameters), values, strict=True))
+
+    def whole_arrays(self, params: PyTree) -> dict[str, Array]:
+        """The arrays that the user named, whose entries :meth:`named` lists one by one."""
+        return {}
+
+    def store(self, reported: Float[Array, " param"]) -> Float[Array, " param"]:
+        """The inverse of :meth:`report`. Impossible values give NaN."""
+        return reported
+
+    def predict(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Array:
+        """One unit's expected outcomes, not conditioned on those observed."""
+        raise NotImplementedError
+
+    def n_shocks(self, unit: PyTree) -> int:
+        """How many uniforms :meth:`simulate` takes."""
+        raise NotImplementedError
+
+    def simulate(self, params: PyTree, unit: PyTree, uniforms: Float[Array, " shock"]) -> Array:
+        """One draw of what makes a unit's outcomes, such as its utilities."""
+        raise NotImplementedError
+
+    @property
+    @abc.abstractmethod
+    def methods(self) -> tuple[str, ...]:
+        """The methods that can estimate it. The first is its usual one."""
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a draw's log-likelihood has a slope that jumps with the parameters."""
+        return False
+
+
+class UnitLikelihood(ModelFunction):
+    """One unit's log-likelihood."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]
+    ) -> Float[Array, ""]: ...
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return "msl", "mss"
+
+    def effort(self, data: PyTree) -> Float[np.ndarray, " unit"] | None:
+        """How long each unit takes, where they differ, so that like units can share a block."""
+        return None
+
+    def adapted(self) -> "AdaptedLikelihood | None":
+        """The same likelihood on draws fitted to each unit, if the model offers that."""
+        return None
+
+    def adapts_by_default(self, data: PyTree) -> bool:
+        return True
+
+    def located_means(self) -> tuple[int, ...]:
+        """The coefficients that are not linear in their mean. Without a linear index it raises."""
+        if type(self).n_means is UnitLikelihood.n_means:
+            raise ModelError("Your own model has no linear index to replace. Change its function.")
+        return ()
+
+
+class Adapted(NamedTuple):
+    """The data of an adapted problem: a unit's own, and the fit to its posterior."""
+
+    unit: PyTree
+    proposal: PyTree
+
+
+class AdaptedLikelihood(UnitLikelihood):
+    """The likelihood ``inner`` by importance sampling. Its units are :class:`Adapted`."""
+
+    inner: Any
+    is_adapted: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def propose(self, params: PyTree, unit: PyTree) -> PyTree:
+        """Fit a proposal to one of ``inner``'s units."""
+
+    def check(self, params: PyTree, data: PyTree) -> None:
+        """Raise if ``inner`` does not have the form that the proposals assume."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.inner.parameters
+
+    @property
+    def n_dims(self) -> int:
+        return self.inner.n_dims
+
+    @property
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return self.inner.bounds
+
+    def report(self, stored: Array) -> Array:
+        return self.inner.report(stored)
+
+    def store(self, reported: Array) -> Array:
+        return self.inner.store(reported)
+
+    def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
+        return self.inner.named(params)
+
+    def effort(self, data: Adapted) -> Float[np.ndarray, " unit"] | None:
+        return self.inner.effort(data.unit)
+
+    def proposals(self, params: PyTree, data: PyTree) -> PyTree:
+        """Every unit's proposal, a constant under differentiation."""
+        arrays, rest = eqx.partition((self, params, data), eqx.is_array)
+        function, params, data = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+        n_units = len(jax.tree.leaves(data)[0])
+        size = min(n_units, 32)
+        # Whole blocks, filled by repeating units, leave no remainder to compile.
+        blocks = np.resize(np.arange(n_units), (math.ceil(n_units / size), size))
+
+        def one(number: Array) -> PyTree:
+            return function.propose(params, jax.tree.map(lambda leaf: leaf[number], data))
+
+        found = jax.lax.map(jax.vmap(one), jnp.asarray(blocks))
+        return jax.tree.map(lambda x: x.reshape(blocks.size, *x.shape[2:])[:n_units], found)
+
+
+class MomentFunction(ModelFunction):
+    """What takes the place of a likelihood: each unit's moments, or a data set's statistic."""
+
+    has_units: ClassVar[bool] = True
+    """Whether it is a :class:`UnitMoments`, and not a :class:`Statistics`."""
+    has_jumps: ClassVar[bool] = False
+    """Whether the moments are known to be a step function."""
+    has_large_residuals: ClassVar[bool] = False
+    """Whether data commonly leave the moments far from zero."""
+    is_reweighted: ClassVar[bool] = False
+    """Whether its draws stay where they were made, and move only their importance weights."""
+
+    @property
+    def linear_params(self) -> int:
+        """How many of the first parameters enter the moments linearly."""
+        return 0
+
+    @property
+    def bandwidth(self) -> float | None:
+        """How much it smooths discrete outcomes, or ``None`` if it cannot."""
+        return None
+
+    def smoothed(self, bandwidth: float) -> "MomentFunction":
+        return self
+
+
+class UnitMoments(MomentFunction):
+    """One unit's moments, of mean zero at the truth: by custom, observed less simulated."""
+
+    def prepare(self, start: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> PyTree:
+        """Whatever need not be computed again as the parameters move."""
+        return uniforms
+
+    @abc.abstractmethod
+    def evaluate(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Float[Array, " moment"]:
+        """The moments, from what :meth:`prepare` gave."""
+
+    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, " moment"]:
+        return self.evaluate(params, unit, self.prepare(params, unit, uniforms))
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """One for each moment."""
+
+    def observed(self, unit: PyTree) -> Float[Array, " moment"] | None:
+        """The part of the moments that the data alone give, where the model can tell."""
+        return None
+
+    def effective_share(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Array | None:
+        """Under importance sampling, the fraction of the draws that still counts."""
+        return None
+
+    def details(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Array | None:
+        """What the specification's ``variance_rows`` needs, unless the units are those rows."""
+        return None
+
+    @property
+    def has_details(self) -> bool:
+        return type(self).details is not UnitMoments.details
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("msm",)

@@ -1,0 +1,157 @@
+"""Starts for a latent class logit: classes scattered at random, then steps of EM."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsim.models.base._choice import starting_logit
+from jaxsim.runtime import Processes
+
+Vector = Float[np.ndarray, " param"]
+
+_EM_STEPS = 12
+# In units of one case's information. It keeps a class finite while it has few members.
+_RIDGE = 0.05
+# A step may move utilities, or the log odds of membership, by about this much.
+_LONGEST_STEP = 2.0
+
+
+class Expectation(NamedTuple):
+    """The E step."""
+
+    log_likelihood: float
+    prior: Float[np.ndarray, "class unit"]
+    posterior: Float[np.ndarray, "class unit"]
+    probabilities: Float[np.ndarray, "class alternative case"]
+
+
+def softmax(index: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities along an axis, and the logarithm of their denominator."""
+    top = index.max(axis=axis, keepdims=True)
+    odds = np.exp(index - top)
+    total = odds.sum(axis=axis, keepdims=True)
+    return odds / total, (top + np.log(total)).squeeze(axis)
+
+
+def membership_index(
+    membership: Float[np.ndarray, "other covariate"], z: Float[np.ndarray, "unit covariate"]
+) -> Float[np.ndarray, "class unit"]:
+    return np.vstack([np.zeros(len(z)), membership @ z.T])
+
+
+class ClassSample:
+    """The data of a latent class logit on the host. Parameters are flat, as in a fit."""
+
+    def __init__(
+        self, arrays: PyTree, weights: np.ndarray, n_classes: int, processes: Processes
+    ) -> None:
+        self.n_classes, self.processes = n_classes, processes
+        self.weights = (
+            weights * processes.total(np.count_nonzero(weights)) / processes.total(weights.sum())
+        )
+        at = np.nonzero(arrays["available"].any(axis=2))
+        x, available, choice = (arrays[key][at] for key in ("x", "available", "choice"))
+        x = (x - x[np.arange(len(x)), choice][:, None]) * available[:, :, None]
+        # With cases last, NumPy's inner loops are long.
+        self.x: Float[np.ndarray, "column alternative case"] = x.T.copy()
+        self.barred = np.where(available, 0, -np.inf).T.copy()
+        self.z: Float[np.ndarray, "unit covariate"] = arrays["z"]
+        self.unit_of_case = at[0]
+        self._first_case = np.searchsorted(at[0], np.arange(len(weights)))
+        self._pooled, _ = starting_logit(arrays, weights, len(self.x), processes)
+
+        of_case, even = self.weights[at[0]], softmax(self.barred, 0)[0]
+        self.x_moments = self._logit_terms(even, of_case)[1] / processes.total(of_case.sum())
+        """The covariance of the columns within a case."""
+        self.z_moments = processes.total((self.z.T * self.weights) @ self.z)
+        self.z_moments /= processes.total(self.weights.sum())
+
+    def split(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and the membership parameters, a class to a row."""
+        n_classes, n = self.n_classes, self.n_classes * len(self.x)
+        return x[:n].reshape(n_classes, -1), x[n:].reshape(n_classes - 1, self.z.shape[1])
+
+    def expect(self, x: Vector) -> Expectation:
+        coefficients, membership = self.split(x)
+        p, minus_logs = softmax(np.tensordot(coefficients, self.x, 1) + self.barred, 1)
+        index = membership_index(membership, self.z)
+        prior, below = softmax(index, 0)
+        posterior, above = softmax(index - np.add.reduceat(minus_logs, self._first_case, 1), 0)
+        return Expectation(
+            self.processes.total(self.weights @ (above - below)), prior, posterior, p
+        )
+
+    def mean(self, values: Float[np.ndarray, "class unit"]) -> Float[np.ndarray, " class"]:
+        return self.processes.total(values @ self.weights) / self.processes.total(
+            self.weights.sum()
+        )
+
+    def scattered(self, rng: np.random.Generator) -> Vector:
+        """Classes of equal shares around the pooled logit, whatever the columns' units."""
+        size = _sizes(self.x_moments)
+        moments = self.x_moments / size / size[:, None] + 1e-3 * np.eye(len(size))
+        noise = rng.normal(size=(len(size), self.n_classes))
+        shifts = np.linalg.solve(np.linalg.cholesky(moments).T, noise).T / size
+        coefficients = self._pooled + rng.uniform(0.5, 2) * shifts / np.sqrt(len(size))
+        return np.append(coefficients, np.zeros((self.n_classes - 1) * self.z.shape[1]))
+
+    def em(self, x: Vector, lower: Vector, upper: Vector) -> Vector:
+        """The best point of a few steps of EM, each with one Newton step as its M step."""
+        x = np.clip(x, lower, upper)
+        best, highest = x, -np.inf
+        for _ in range(_EM_STEPS):
+            found = self.expect(x)
+            if found.log_likelihood >= highest:
+                best, highest = x, found.log_likelihood
+                x = self._maximised(x, found, lower, upper)
+            else:
+                x = (x + best) / 2
+        return best
+
+    def _logit_terms(
+        self, p: Float[np.ndarray, "alternative case"], weights: Float[np.ndarray, " case"]
+    ) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, "column column"]]:
+        """A weighted logit's score and information."""
+        rows, mean = self.x.reshape(len(self.x), -1), np.einsum("kjn,jn->kn", self.x, p)
+        information = (rows * (p * weights).ravel()) @ rows.T - (mean * weights) @ mean.T
+        return self.processes.total(-mean @ weights), self.processes.total(information)
+
+    def _maximised(self, x: Vector, found: Expectation, lower: Vector, upper: Vector) -> Vector:
+        members, z, total = found.posterior * self.weights, self.z, self.processes.total
+        blocks = [
+            (*self._logit_terms(p, weights[self.unit_of_case]), self.x_moments)
+            for p, weights in zip(found.probabilities, members, strict=True)
+        ]
+        if self.n_classes > 1:
+            prior, own = found.prior[1:], np.eye(self.n_classes - 1)
+            score = ((members[1:] - prior * self.weights) @ z).ravel()
+            spread = (own[:, :, None] - prior) * prior[:, None] * self.weights
+            information = np.einsum("cdnk,nl->ckdl", spread[..., None] * z, z)
+            information = information.reshape(len(score), -1)
+            blocks.append((total(score), total(information), np.kron(own, self.z_moments)))
+        ends = np.cumsum([len(score) for score, *_ in blocks])[:-1]
+        parts = zip(*(np.split(vector, ends) for vector in (x, lower, upper)), blocks, strict=True)
+        return np.concatenate([_step(b, low, high, *terms) for b, low, high, terms in parts])
+
+
+def _sizes(moments: Float[np.ndarray, "column column"]) -> Float[np.ndarray, " column"]:
+    return np.sqrt(np.where(np.diagonal(moments) > 0, np.diagonal(moments), 1))
+
+
+def _step(
+    x: Vector,
+    lower: Vector,
+    upper: Vector,
+    score: Vector,
+    information: Float[np.ndarray, "param param"],
+    moments: Float[np.ndarray, "param param"],
+) -> Vector:
+    """A Newton step within bounds, on a logit whose index has these second moments."""
+    score, size = score - _RIDGE * moments @ x, _sizes(moments)
+    free = ~(((x <= lower) & (score <= 0)) | ((x >= upper) & (score >= 0)))
+    scaled = (information + _RIDGE * moments) / size / size[:, None] + 1e-6 * np.eye(len(x))
+    step = np.zeros_like(x)
+    step[free] = np.linalg.solve(scaled[np.ix_(free, free)], (score / size)[free]) / size[free]
+    length = np.sqrt(abs(step @ moments @ step))
+    return np.clip(x + step / max(1, length / _LONGEST_STEP), lower, upper)

@@ -1,0 +1,1 @@
+"""The logit and the mixed logit."""

@@ -1,0 +1,1 @@
+"""Random coefficients: their distributions, and draws fitted to each unit."""

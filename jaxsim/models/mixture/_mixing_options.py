@@ -1,0 +1,57 @@
+"""The options that describe random coefficients, in a logit or a probit."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsim.errors import ModelError, did_you_mean
+from jaxsim.models.mixture._distributions import DISTRIBUTIONS
+
+
+def listed(items: Any) -> list[Any]:
+    return [items] if isinstance(items, str | Mapping) or np.isscalar(items) else list(items)
+
+
+def checked_correlated(correlated: Any) -> bool | list[str]:
+    return (
+        bool(correlated) if isinstance(correlated, bool | np.bool_ | None) else listed(correlated)
+    )
+
+
+def checked_random(random: Mapping[str, str] | None) -> dict[str, str]:
+    if random is not None and not isinstance(random, Mapping):
+        raise ModelError("random must be a dict, such as {'price': 'normal'}.")
+    for name, kind in (random or {}).items():
+        if not isinstance(kind, str) or kind not in DISTRIBUTIONS:
+            raise ModelError(
+                f"random gives {name!r} the distribution {kind!r}. Choose one of "
+                f"{', '.join(DISTRIBUTIONS)}.{did_you_mean(kind, DISTRIBUTIONS)}"
+            )
+    return dict(random or {})
+
+
+def coefficients(given: Iterable[str], names: Sequence[str]) -> list[str]:
+    """The names, with a factor or ``const`` spelt out as its coefficients."""
+    return [name for one in given for name in _members(one, names)]
+
+
+def by_coefficient(given: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """The same for a dict. What it says of one coefficient overrides what it says of a factor."""
+    return {name: given.get(name, given[one]) for one in given for name in _members(one, names)}
+
+
+def correlated_coefficients(given: bool | list[str], names: Sequence[str]) -> bool | list[str]:
+    return given if isinstance(given, bool) else coefficients(given, names)
+
+
+def _members(term: str, names: Sequence[str]) -> list[str]:
+    """A name that stands for nothing stays, and is refused where it is looked up."""
+    if term in names or not isinstance(term, str):
+        return [term]
+    # A formula respells its Python, so that poly(x,2) is named poly(x, 2).
+    parts = [re.escape(part) for part in term.replace(" ", "").split(":")]
+    spellings = [rf"({part}|C\(`?{part}`?(,.*)?\))(\[((?!\]:).)*\])?" for part in parts]
+    pattern = re.compile(":".join(spellings))
+    return [name for name in names if pattern.fullmatch(name.replace(" ", ""))] or [term]

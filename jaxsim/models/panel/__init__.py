@@ -1,0 +1,1 @@
+"""Probits and Tobits on panels, and markets in disequilibrium."""

@@ -1,0 +1,1 @@
+"""The multinomial and rank-ordered probits."""

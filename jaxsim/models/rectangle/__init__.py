@@ -1,0 +1,1 @@
+"""A normal vector, seen in some coordinates and between limits in the rest."""

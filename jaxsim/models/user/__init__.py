@@ -1,0 +1,1 @@
+"""Models whose functions the user writes."""
