@@ -13,6 +13,11 @@ from ._clusters import cluster_codes as cluster_codes
 from ._frames import as_pandas as as_pandas
 from ._frames import private as private
 from ._frames import without_empty_rows as without_empty_rows
+from ._memory import require_memory as require_memory
+from ._packing import is_packed as is_packed
+from ._packing import offers as offers
+from ._packing import packed as packed
+from ._packing import unpacked as unpacked
 from ._panel_data import PanelData
 from ._panel_data import grouped as grouped
 from ._panel_data import refuse as refuse

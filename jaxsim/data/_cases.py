@@ -276,7 +276,7 @@ def check_available(
                 f"unavailable, or has no row, in {some('case', cases, bad)}. "
                 "Correct its availability, or drop these cases whole."
             )
-    empty = np.count_nonzero(available, axis=1) == 0
+    empty = ~np.asarray(available.any(axis=1))
     if empty.any():
         raise DataError(
             f"No alternative is available in {some('case', cases, empty)}. "

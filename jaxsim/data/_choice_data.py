@@ -140,10 +140,12 @@ class ChoiceData:
         position, labels = _columns.labels(
             _long.alternative_of_row(frame, alternative, groups), groups
         )
-        grid = _long.row_grid(groups, position, labels, cases.has_persons)
-        offered = grid >= 0
+        rows = _long.rows_in_order(groups, position, labels, cases.has_persons)
         if available is not None:
-            offered &= _columns.flags(_frames.get(frame, available), groups)[grid]
+            rows = rows[_columns.flags(_frames.get(frame, available), groups)[rows]]
+        in_case, in_alternative = groups.of_row[rows], position[rows].astype(np.int64)
+        offered = np.zeros((len(groups.labels), len(labels)), dtype=bool)
+        offered[in_case, in_alternative] = True
 
         def told(name: Hashable) -> tuple[pd.Series, Groups, Int[np.ndarray, " row"]]:
             rows = telling_rows(frame, name, available, groups)
@@ -157,12 +159,9 @@ class ChoiceData:
         if rank is not None:
             ranks = _long.read_rank(*told(rank), offered)
             chosen = _long.best_of(ranks, chosen, groups.labels, rank)
-        in_case, in_alternative = np.nonzero(offered)
-        by_case, excused = (
-            Groups("case", groups.labels, in_case),
-            opt_out_positions(opt_out, labels),
-        )
-        cells = Cells(frame, labels, by_case, in_alternative, grid[offered], opt_out=excused)
+        by_case = Groups("case", groups.labels, in_case.astype(np.int64))
+        excused = opt_out_positions(opt_out, labels)
+        cells = Cells(frame, labels, by_case, in_alternative, rows, opt_out=excused)
         outcomes = count if choice is None else choice, rank
         data = cls._assemble(cases, cells, offered, chosen, ranks, weight, outcomes)
         if counts is None:

@@ -20,10 +20,10 @@ def alternative_of_row(frame: pd.DataFrame, name: Hashable | None, cases: Groups
     return pd.Series(cases.of_row).groupby(cases.of_row).cumcount().rename("alternative")
 
 
-def row_grid(
+def rows_in_order(
     cases: Groups, alternative: Int[np.ndarray, " row"], alternatives: pd.Index, has_persons: bool
-) -> Int[np.ndarray, "case alternative"]:
-    """The frame's row for each case and alternative, or -1 where there is none."""
+) -> Int[np.ndarray, " row"]:
+    """The frame's rows, sorted by case and then by alternative."""
     shape = len(cases.labels), len(alternatives)
     if shape[0] * shape[1] > max(10**8, 100 * len(alternative)):
         raise DataError(
@@ -31,10 +31,9 @@ def row_grid(
             f"has only {len(alternative) / shape[0]:.1f} on average. Leave alternative= out, which "
             "numbers each case's rows as frame.groupby(case).cumcount() does."
         )
-    rows = np.arange(len(alternative))
-    grid = np.full(shape, -1)
-    grid[cases.of_row, alternative] = rows
-    repeated = grid[cases.of_row, alternative] != rows
+    cell = cases.of_row.astype(np.int64) * shape[1] + alternative
+    rows, repeated = np.argsort(cell, kind="stable"), np.zeros(len(cell), dtype=bool)
+    repeated[rows[:-1]] = np.diff(cell[rows]) == 0
     if repeated.any():
         hint = "" if has_persons else " If case labels start again for each person, pass person=."
         raise DataError(
@@ -44,7 +43,7 @@ def row_grid(
             f"{cases.where(repeated)}. Drop duplicate rows, and check that case= names one "
             f"occasion of choice.{hint}"
         )
-    return grid
+    return rows
 
 
 def read_choice(

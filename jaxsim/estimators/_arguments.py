@@ -31,14 +31,28 @@ def checked_arguments(
     start, lower, upper = start_and_bounds(function, start, bounds)
     is_weighted = weights is not None
     weights = jnp.ones(uniforms.shape[0], lower.dtype) if weights is None else weights
-    sample = Sample(jax.tree.map(jnp.asarray, data), uniforms, jnp.asarray(weights, lower.dtype))
-    sample.check()
+    sample = Sample(jax.tree.map(jnp.asarray, data), jnp.asarray(weights, lower.dtype), (uniforms,))
+    _check_shapes(sample)
     sample = _without_idle_nans(sample) if is_weighted else sample
     if cluster is not None:
         cluster = jnp.asarray(cluster)
         if cluster.shape != sample.weights.shape:
             raise ValueError(f"cluster needs one label for each unit, not shape {cluster.shape}.")
     return start, sample, cluster, lower, upper
+
+
+def _check_shapes(sample: Sample) -> None:
+    shape = sample.uniforms[0].shape
+    if len(shape) != 3:
+        raise ValueError(f"uniforms must have shape (n_units, n_draws, n_dims), not {shape}.")
+    for path, leaf in jax.tree.leaves_with_path(sample.data):
+        if jnp.shape(leaf)[:1] != shape[:1]:
+            raise ValueError(
+                f"Each array in data must lead with the unit axis, of length {shape[0]} as in "
+                f"uniforms, but data{jax.tree_util.keystr(path)} has shape {jnp.shape(leaf)}."
+            )
+    if sample.weights.shape != shape[:1]:
+        raise ValueError(f"weights must have shape {shape[:1]}, not {sample.weights.shape}.")
 
 
 def _without_idle_nans(sample: Sample) -> Sample:
@@ -49,7 +63,7 @@ def _without_idle_nans(sample: Sample) -> Sample:
         idle = (sample.weights == 0).reshape(-1, *[1] * (leaf.ndim - 1))
         return jnp.where(idle & jnp.isnan(leaf), leaf[stand_in], leaf)
 
-    return Sample(jax.tree.map(mended, sample.data), sample.uniforms, sample.weights)
+    return Sample(jax.tree.map(mended, sample.data), sample.weights, sample.uniforms)
 
 
 def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:

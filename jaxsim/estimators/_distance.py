@@ -1,7 +1,7 @@
 """Minimising the weighted square of a vector of moments, in one step or two."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,43 +10,68 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import Status
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._gmm import (
+    WEIGHTINGS,
+    Weighting,
+    first_weighting,
     gauss_newton,
+    has_two_steps,
     in_standard_errors,
     inverse_diagonal,
-    inverse_variance,
+    is_near_minimum,
+    second_weighting,
     sensitivity,
 )
+from jaxsim.estimators._kinks import jacobian_across_kinks
+from jaxsim.runtime import flattened
 from jaxsim.solvers import Quadratic, implicit_minimum, newton
 
 Vector = Float[Array, " param"]
+# Moments that jump have no exact root, so a tenth of a standard error from one has to do.
+_AMONG_JUMPS = 1e-2
 
 
-def checked_options(weighting: Any, cov: str | None) -> str | Array:
-    """The weighting, as a name or an array."""
-    if cov not in ("robust", None):
-        raise ValueError(f"Estimating equations have cov='robust' or None, not {cov!r}.")
-    if isinstance(weighting, str) and weighting not in ("optimal", "diagonal", "identity"):
-        raise ValueError(
-            f"weighting must be 'optimal', 'diagonal', 'identity' or a matrix, not {weighting!r}."
-        )
-    return weighting if isinstance(weighting, str) else jnp.asarray(weighting)
+class Variances(NamedTuple):
+    """Those of the total of the moments, as functions of the parameters."""
+
+    at_start: Callable[[Vector], Weighting]
+    whole: Callable[[Vector], Weighting]
+    simulation: Callable[[Vector], Weighting]
+    """The part of ``whole`` that more draws would remove."""
+
+
+class Options(NamedTuple):
+    weighting: str | Array
+    has_cov: bool
+    max_steps: int
+    has_error: bool
+
+    @staticmethod
+    def of(weighting: Any, cov: str | None, max_steps: int, has_error: bool) -> "Options":
+        if cov not in ("robust", None):
+            raise ValueError(f"Estimating equations have cov='robust' or None, not {cov!r}.")
+        if not isinstance(weighting, str):
+            weighting = jnp.asarray(weighting)
+        elif weighting not in WEIGHTINGS:
+            names = ", ".join(map(repr, WEIGHTINGS))
+            raise ValueError(f"weighting must be {names} or a matrix, not {weighting!r}.")
+        return Options(weighting, cov is not None, max_steps, has_error)
 
 
 def minimum_distance(
     total: Callable[[Vector], Float[Array, " moment"]],
-    variance_at: Callable[[Vector], Any],
-    params_at: Callable[[Vector], PyTree],
-    start: Vector,
+    variances: Variances,
+    start: PyTree,
     bounds: tuple[Vector, Vector],
+    n_units: int,
+    options: Options,
     *,
-    weighting: str | Array,
-    has_cov: bool,
-    max_steps: int,
-    tolerance: float | None = None,
+    has_jumps: bool = False,
 ) -> Estimate:
-    lower, upper = bounds
+    """With ``has_jumps``, the derivative of ``total`` is that of a smooth stand-in."""
+    (lower, upper), (x, params_at), weighting = bounds, flattened(start), options.weighting
+    limits = {"lower": lower, "upper": upper, "max_steps": options.max_steps}
 
-    def minimise(x: Array, matrix: Array, variance: Array) -> tuple[Array, tuple]:
+    def minimise(x: Array, matrix: Array, variance: Weighting) -> tuple[Array, tuple]:
         scaled = in_standard_errors(matrix, variance)
 
         def quadratic(x: Array) -> Quadratic:
@@ -54,9 +79,7 @@ def minimum_distance(
             return gauss_newton(value, jacobian, scaled)
 
         def solve(x: Array) -> tuple[Array, PyTree]:
-            state = newton(
-                quadratic, x, lower=lower, upper=upper, max_steps=max_steps, tolerance=tolerance
-            )
+            state = newton(quadratic, x, tolerance=_AMONG_JUMPS if has_jumps else None, **limits)
             extras = state.status, state.n_steps, state.held
             return jnp.asarray(state.x), tuple(part.astype(x.dtype) for part in extras)
 
@@ -66,28 +89,37 @@ def minimum_distance(
 
         return implicit_minimum(objective, solve, x, lower, upper)
 
-    variance = variance_at(jnp.clip(start, lower, upper))
-    name = weighting if isinstance(weighting, str) else None
-    matrix: Any = weighting
-    if name is not None:
-        matrix = jnp.eye(len(variance)) if name == "identity" else inverse_diagonal(variance)
+    variance = variances.at_start(jnp.clip(x, lower, upper))
+    matrix = jnp.asarray(first_weighting(weighting, variance), x.dtype)
     if matrix.shape != variance.shape:
         raise ValueError(f"weighting must have shape {variance.shape}, not {matrix.shape}.")
-    matrix = matrix.astype(start.dtype)
-    x, (status, n_steps, held) = minimise(start, matrix, variance)
-    if name == "optimal":
-        variance = variance_at(x)
-        matrix = inverse_variance(variance)[0]
-        x, (last_status, more_steps, held) = minimise(x, matrix, variance)
-        status, n_steps = jnp.where(status == 0, last_status, status), n_steps + more_steps
+    x, (status, n_steps, held) = minimise(x, matrix, variance)
+    statuses = [status]
+    if has_two_steps(weighting):
+        variance = variances.whole(x)
+        matrix = jnp.asarray(second_weighting(str(weighting), variance))
+        x, (status, more_steps, held) = minimise(x, matrix, variance)
+        statuses, n_steps = [*statuses, status], n_steps + more_steps
 
-    value, converged, cov = total(x), status == Status.CONVERGED.value, None
-    if has_cov:
-        at, held = jax.lax.stop_gradient(x), held > 0
-        response = sensitivity(jax.jacfwd(total)(at), matrix, held)
-        unknown = (held & (lower < upper)) | ~converged
-        cov = response @ variance_at(at) @ response.T
-        cov = jax.lax.stop_gradient(jnp.where(unknown[:, None] | unknown, jnp.nan, cov))
-    objective, counts = value @ matrix @ value, jnp.array([status, n_steps], jnp.int32)
-    j_statistic = objective if name == "optimal" else None
-    return Estimate(params_at(x), cov, objective, converged, counts[0], counts[1], j_statistic)
+    value, at, held = total(x), jax.lax.stop_gradient(x), held > 0
+    jacobian, variance, statuses = jax.jacfwd(total)(at), variances.whole(at), jnp.array(statuses)
+    if not has_jumps:
+        scale = inverse_diagonal(variance)
+        jacobian, has_kinks = jacobian_across_kinks(total, at, jacobian, scale, bounds, n_units)
+        # A search stalls at a kink, which does no harm if little is left of the step.
+        is_near = is_near_minimum(value, jacobian, in_standard_errors(matrix, variance), held)
+        statuses = jnp.where(has_kinks & is_near & (statuses == Status.STALLED.value), 0, statuses)
+    status = statuses[jnp.argmax(statuses != 0)].astype(jnp.int32)
+    converged, response = status == Status.CONVERGED.value, sensitivity(jacobian, matrix, held)
+    unknown = (held & (lower < upper)) | ~converged
+
+    def of_estimates(variance: Weighting) -> Array:
+        cov = jnp.where(unknown[:, None] | unknown, jnp.nan, response @ variance @ response.T)
+        return jax.lax.stop_gradient(cov)
+
+    cov, error = of_estimates(variance) if options.has_cov else None, None
+    if options.has_error:
+        error = params_at(jnp.sqrt(jnp.abs(jnp.diagonal(of_estimates(variances.simulation(at))))))
+    objective, n_steps = value @ matrix @ value, n_steps.astype(jnp.int32)
+    j_statistic = objective if isinstance(weighting, str) and weighting == "optimal" else None
+    return Estimate(params_at(x), cov, objective, converged, status, n_steps, j_statistic, error)

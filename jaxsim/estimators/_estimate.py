@@ -20,3 +20,6 @@ class Estimate(eqx.Module):
     n_steps: Int[Array, ""]
     j_statistic: Float[Array, ""] | None = None
     """Under optimal weighting, chi-squared with as many degrees as there are spare moments."""
+    simulation_error: PyTree | None = None
+    """If it was asked for, each estimate's root mean square distance from the one that infinitely
+    many draws would give. It is shaped like ``params``, and is a constant under differentiation."""

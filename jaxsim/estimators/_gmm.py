@@ -6,11 +6,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsim.estimators._covariance import cluster_totals, hessian_cov, namespace
+from jaxsim.runtime import Processes
 from jaxsim.solvers import Quadratic
 
 Moments = Float[Array | np.ndarray, "unit moment"]
 Weighting = Float[Array | np.ndarray, "moment moment"]
 Jacobian = Float[Array | np.ndarray, "moment param"]
+WEIGHTINGS = ("optimal", "diagonal", "identity", "diagonal_at_start", "diagonal_two_step")
 
 
 def moment_variance(moments: Moments, weights: Any, cluster: Any, lags: int = 0) -> Weighting:
@@ -25,6 +27,19 @@ def moment_variance(moments: Moments, weights: Any, cluster: Any, lags: int = 0)
         cross = totals[lag:].T @ totals[:-lag]
         variance = variance + (1 - lag / (lags + 1)) * (cross + cross.T)
     return variance
+
+
+def centered_moments(moments: Moments, weights: Any, processes: Processes) -> Moments:
+    # Differences make the variance of a constant exactly zero.
+    moments = moments - processes.first(moments[weights.argmax()])
+    return moments - processes.total(weights @ moments) / processes.total(weights.sum())
+
+
+def starting_variance(
+    moments: Moments, weights: Any, cluster: Any, lags: int, *, centered: bool
+) -> Weighting:
+    """At a poor start a moment may be the same for all units, so its size stands in for that."""
+    return moment_variance(moments, weights, *((None, 0) if centered else (cluster, lags)))
 
 
 def automatic_lags(moments: Float[np.ndarray, "unit moment"]) -> int:
@@ -51,6 +66,23 @@ def inverse_diagonal(variance: Weighting) -> Weighting:
     """The inverse of each moment's variance, or one where it has none."""
     xp = namespace(variance)
     return xp.diag(1 / xp.where(xp.diagonal(variance) > 0, xp.diagonal(variance), 1))
+
+
+def first_weighting(weighting: str | Weighting, variance: Weighting) -> Weighting:
+    """The matrix of the first step, given the variance at the start."""
+    if not isinstance(weighting, str):
+        return weighting
+    xp = namespace(variance)
+    return xp.eye(len(variance)) if weighting == "identity" else inverse_diagonal(variance)
+
+
+def has_two_steps(weighting: str | Weighting) -> bool:
+    return isinstance(weighting, str) and weighting in ("optimal", "diagonal_two_step")
+
+
+def second_weighting(weighting: str, variance: Weighting) -> Weighting:
+    """The matrix of the second step, given the variance at the first step's estimates."""
+    return inverse_variance(variance)[0] if weighting == "optimal" else inverse_diagonal(variance)
 
 
 def in_standard_errors(weighting: Weighting, variance: Weighting) -> Weighting:
@@ -82,3 +114,11 @@ def sensitivity(
     jacobian = xp.where(held, 0, jacobian)
     weighted = jacobian.T @ weighting
     return -hessian_cov(weighted @ jacobian + xp.diag(held.astype(jacobian.dtype))) @ weighted
+
+
+def is_near_minimum(
+    total: Any, jacobian: Jacobian, weighting: Weighting, held: Bool[Array | np.ndarray, " param"]
+) -> Bool[Array | np.ndarray, ""]:
+    """Whether the Gauss-Newton step that is left is within the noise of the estimates."""
+    left = jacobian @ sensitivity(jacobian, weighting, held) @ total
+    return left @ weighting @ left < namespace(left).maximum((~held).sum(), 2)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.estimators._arguments import start_and_bounds
 from jaxsim.estimators._binding import Binding, n_replicates, reshuffled
-from jaxsim.estimators._distance import checked_options, minimum_distance
+from jaxsim.estimators._distance import Options, Variances, minimum_distance
 from jaxsim.estimators._estimate import Estimate
-from jaxsim.runtime import compiled, flattened
+from jaxsim.runtime import Devices, Sample, Task, compiled, flattened, mesh_of
 
 
 def indirect_inference(
@@ -28,6 +29,8 @@ def indirect_inference(
     bounds: tuple[PyTree, PyTree] | None = None,
     cov: str | None = "robust",
     max_steps: int = 200,
+    devices: Devices = None,
+    simulation_error: bool = False,
 ) -> Estimate:
     """Bring the statistic of simulated data sets as near to that of ``data`` as it can be.
 
@@ -50,16 +53,22 @@ def indirect_inference(
         simulated from the model, which is right unless ``simulate`` smooths its outcomes.
     n_replications
         How many data sets measure that. The default is 1,024, or 40 for each moment.
+    devices
+        Those among which the simulated data sets are shared. Pooled ones stay on one.
     """
-    weighting = checked_options(weighting, cov)
+    options = Options.of(weighting, cov, max_steps, simulation_error)
     start, lower, upper = start_and_bounds(simulate, start, bounds)
     data, uniforms = jax.tree.map(jnp.asarray, data), jnp.asarray(uniforms)
     if uniforms.ndim == 0:
         raise ValueError("uniforms must lead with one entry for each simulated data set.")
-    options = matching, weighting, n_replications, cov is not None, max_steps
+    arrays = start, data, uniforms, statistic_cov, (lower, upper)
     return _estimate(
-        simulate, statistic, start, data, uniforms, statistic_cov, (lower, upper), *options
+        simulate, statistic, *arrays, matching, n_replications, options, mesh_of(devices)
     )
+
+
+def _one_statistic(binding: Binding, shared: tuple[PyTree, PyTree], uniforms: Array) -> Array:
+    return binding.measure(binding.simulate(*shared, uniforms))
 
 
 @compiled
@@ -72,18 +81,22 @@ def _estimate(
     statistic_cov: Array | None,
     bounds: tuple[Array, Array],
     matching: str,
-    weighting: str | Array,
     count: int | None,
-    has_cov: bool,
-    max_steps: int,
+    options: Options,
+    mesh: Mesh | None,
 ) -> Estimate:
-    flat, params_at = flattened(start)
-    binding = Binding.of(simulate, statistic, matching, data)
+    params_at, binding = flattened(start)[1], Binding.of(simulate, statistic, matching, data)
     observed = binding.measure(data)
     count = count or n_replicates(len(observed))
 
+    def mean(x: Array, uniforms: Array) -> Array:
+        if mesh is None or binding.is_pooled:
+            return binding(params_at(x), data, uniforms)
+        sets = Sample(uniforms, jnp.ones(len(uniforms)))
+        return sets.run(Task(_one_statistic, binding, (params_at(x), data)), mesh).each.mean(axis=0)
+
     def gap(x: Array) -> Array:
-        simulated = binding(params_at(x), data, uniforms)
+        simulated = mean(x, uniforms)
         if simulated.shape != observed.shape:
             raise ValueError(
                 f"statistic has {len(observed)} entries for the data and {len(simulated)} for a "
@@ -96,15 +109,19 @@ def _estimate(
         centred = values - values.mean(axis=0)
         return centred.T @ centred / (n - 1)
 
-    def variance_at(x: Array) -> Array:
-        params, n_sets = params_at(x), max(8, math.ceil(count / 2 / len(uniforms)))
-        noise = spread(lambda key: binding(params, data, reshuffled(key, uniforms)), 0, n_sets)
-        own = statistic_cov
-        if own is None:
-            own = spread(lambda key: binding.fresh(params, data, key, uniforms), 1, count)
-        elif own.shape != noise.shape:
-            raise ValueError(f"statistic_cov must have shape {noise.shape}, not {own.shape}.")
-        return (own + noise).astype(x.dtype)
+    def noise(x: Array) -> Array:
+        n_sets = max(8, math.ceil(count / 2 / len(uniforms)))
+        return spread(lambda key: mean(x, reshuffled(key, uniforms)), 0, n_sets).astype(x.dtype)
 
-    options = {"weighting": weighting, "has_cov": has_cov, "max_steps": max_steps}
-    return minimum_distance(gap, variance_at, params_at, flat, bounds, **options)
+    def variance(x: Array) -> Array:
+        sampling, shape = statistic_cov, (len(observed),) * 2
+        if sampling is None:
+            sampling = spread(
+                lambda key: binding.fresh(params_at(x), data, key, uniforms), 1, count
+            )
+        elif sampling.shape != shape:
+            raise ValueError(f"statistic_cov must have shape {shape}, not {sampling.shape}.")
+        return sampling.astype(x.dtype) + noise(x)
+
+    variances, n_rows = Variances(variance, variance, noise), max(uniforms.shape[1:], default=1)
+    return minimum_distance(gap, variances, start, bounds, n_rows, options)

@@ -1,5 +1,7 @@
 """Maximum simulated likelihood."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,17 +15,33 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsim.draws import Stream
 from jaxsim.errors import Status
 from jaxsim.estimators._arguments import checked_arguments
-from jaxsim.estimators._covariance import covariance, has_one_group
+from jaxsim.estimators._covariance import Square, covariance, has_one_group
 from jaxsim.estimators._estimate import Estimate
+from jaxsim.estimators._kinks import STEPS_AMONG_KINKS, is_settled, missed_curvature
+from jaxsim.estimators._likelihood import LogLikelihood, derivatives_task, values_task
 from jaxsim.estimators._minibatch import Minibatch, descend
-from jaxsim.runtime import Sample, block_shape, compiled, flattened, in_blocks, mesh_of, on_shards
-from jaxsim.solvers import MOST_FOR_A_HESSIAN, Quadratic, implicit_minimum, newton, newton_cg
+from jaxsim.estimators._simulation_error import (
+    MOST_RANDOMISATIONS,
+    are_shared,
+    msl_error,
+    randomised,
+)
+from jaxsim.runtime import Devices, Outputs, Sample, compiled, flattened, mesh_of
+from jaxsim.solvers import (
+    MOST_FOR_A_HESSIAN,
+    NewtonState,
+    Quadratic,
+    implicit_minimum,
+    newton,
+    newton_cg,
+    scaled_spectrum,
+)
 
 _NEWTON_STEPS = 200
 
 
 def msl(
-    log_likelihood: Callable[[PyTree, PyTree, Float[Array, "draw dim"]], Float[Array, ""]],
+    log_likelihood: LogLikelihood,
     start: PyTree,
     data: PyTree,
     uniforms: Float[Array, "unit draw dim"] | Stream,
@@ -34,7 +52,8 @@ def msl(
     cov: str | None = "robust",
     solver: Any = None,
     max_steps: int | None = None,
-    devices: Any = None,
+    devices: Devices = None,
+    simulation_error: bool = False,
 ) -> Estimate:
     r"""Maximise :math:`\sum_i w_i \ell(\text{params}, \text{data}_i, \text{uniforms}_i)`.
 
@@ -45,7 +64,8 @@ def msl(
     log_likelihood
         ``log_likelihood(params, unit, uniforms)`` for one unit. If it has a ``derivatives``
         method with the same arguments, that supplies the value, and the score and Hessian in
-        ``ravel_pytree`` order. Otherwise autodiff does.
+        ``ravel_pytree`` order. Otherwise autodiff does. If its ``has_kinks`` is true, the Hessian
+        comes from wide differences of the score.
     start
         Any pytree. Its floating arrays and Python floats are estimated.
     data
@@ -68,46 +88,46 @@ def msl(
         The most Newton steps, 200 by default, or the number of an optimiser's steps, 1,000.
     devices
         A number or a list of devices, among which the units are shared.
+    simulation_error
+        Whether to measure it, on eight other randomisations of the uniforms. It needs a Hessian.
     """
     arguments = checked_arguments(log_likelihood, start, data, uniforms, weights, cluster, bounds)
     if not (solver is None or isinstance(solver, Minibatch)):
         solver = Minibatch(solver)
     if max_steps is None:
         max_steps = _NEWTON_STEPS if solver is None else 1000
-    mesh = None if devices is None else mesh_of(devices)
-    return _estimate(log_likelihood, *arguments, cov, solver, max_steps, mesh)
+    options = cov, solver, max_steps, mesh_of(devices), simulation_error
+    return _estimate(log_likelihood, *arguments, *options)
 
 
-def _plain_sum(function: Any, params: PyTree, sample: Sample, units: Array) -> Array:
-    """The weighted log-likelihood of some units, in the form that autodiff can take."""
-    n_draws = sample.uniforms.shape[1]
-    per_block, size = block_shape(function, sample.data, n_draws)
-    blocks = in_blocks(units, per_block * size // n_draws)
-    values, weights = sample.map(function, params, blocks), sample.block_weights(blocks)
-    return jnp.sum(weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values))
+def _among_kinks(
+    quadratic: Callable[[Array], Quadratic], x: Array, lower: Array, upper: Array, max_steps: int
+) -> tuple[NewtonState, Square]:
+    """Search, measure the curvature that the kinks add, and do both once more."""
 
+    def search(carry: tuple[Array, Array], n_steps: Array) -> tuple[tuple, NewtonState]:
+        def curved(x: Array) -> Quadratic:
+            at = quadratic(x)
+            return at._replace(hessian=at.hessian + carry[1])
 
-def _value_on_shard(units: PyTree, shared: tuple) -> tuple[None, Array]:
-    stream, function, params = shared
-    sample = Sample.joined(units, stream)
-    return None, _plain_sum(function, params, sample, jnp.arange(len(sample.weights)))
+        state = newton(curved, carry[0], lower=lower, upper=upper, max_steps=n_steps)  # type: ignore
+        gradients = functools.partial(jax.lax.map, lambda x: quadratic(x).gradient.astype(x.dtype))
+        missed = missed_curvature(gradients, state.x, state.at.hessian, ~state.held)
+        at = state.at._replace(hessian=state.at.hessian + missed)
+        return (state.x, carry[1] + missed), state._replace(at=at)
 
-
-def _derivatives_on_shard(units: PyTree, shared: tuple) -> tuple[Array, Quadratic]:
-    """Each unit's score, and the weighted sums."""
-    stream, function, params = shared
-    sample = Sample.joined(units, stream)
-    n_units, n_draws = len(sample.weights), sample.uniforms.shape[1]
-    per_block, size = block_shape(function, sample.data, n_draws)
-    blocks = in_blocks(jnp.arange(n_units), per_block)
-    values, scores, hessian = sample.derivatives(function, params, blocks, size, n_draws)
-    values, scores = values.ravel()[:n_units], scores.reshape(blocks.size, -1)[:n_units]
-    return scores, Quadratic(sample.weights @ values, sample.weights @ scores, hessian)
+    limits = jnp.array([max_steps, min(max_steps, STEPS_AMONG_KINKS)])
+    (_, kinks), states = jax.lax.scan(search, (x, jnp.zeros((len(x), len(x)), x.dtype)), limits)
+    state = jax.tree.map(lambda both: both[1], states)
+    is_definite = scaled_spectrum(jnp, state.at.hessian, state.scale, ~state.held)[0][0] > 0
+    settled = jnp.where(is_definite, Status.CONVERGED.value, Status.SINGULAR.value)
+    status = jnp.where(is_settled(state), settled, state.status)
+    return state._replace(status=status, n_steps=states.n_steps.sum()), kinks
 
 
 @compiled
 def _estimate(
-    log_likelihood: Any,
+    log_likelihood: LogLikelihood,
     start: PyTree,
     sample: Sample,
     cluster: Array | None,
@@ -117,43 +137,62 @@ def _estimate(
     solver: Minibatch | None,
     max_steps: int,
     mesh: Mesh | None,
+    has_error: bool,
 ) -> Estimate:
     flat, params_at = flattened(start)
-    n_units, is_few = len(sample.weights), flat.size <= MOST_FOR_A_HESSIAN
-    units, stream = (sample if mesh is None else sample.filled(mesh.size)).parted()
+    (uniforms,), weights, is_few = sample.uniforms, sample.weights, flat.size <= MOST_FOR_A_HESSIAN
+    n_units, n_draws, _ = uniforms.shape
     # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
-    mean_weight = jax.lax.stop_gradient(jnp.abs(sample.weights).mean())
-
-    def over_units(function: Callable, x: Array) -> tuple[Any, Any]:
-        return on_shards(mesh, function, units, (stream, log_likelihood, params_at(x)))
+    mean_weight = jax.lax.stop_gradient(jnp.abs(weights).mean())
 
     def objective(x: Array) -> Array:
-        return -over_units(_value_on_shard, x)[1]
+        values = sample.run(values_task(log_likelihood, params_at(x), n_draws), mesh).each
+        return -jnp.sum(weights * values)
+
+    def derivatives(x: Array, sample: Sample = sample) -> Outputs:
+        return sample.run(derivatives_task(log_likelihood, params_at(x), n_draws), mesh)
 
     def quadratic(x: Array) -> Quadratic:
-        return Quadratic(
-            *(-total / mean_weight for total in over_units(_derivatives_on_shard, x)[1])
-        )
+        (values, scores), hessian, _ = derivatives(x)
+        return Quadratic(*(-s / mean_weight for s in (weights @ values, weights @ scores, hessian)))
 
     def batch_loss(params: PyTree, batch: Array) -> Array:
-        total = _plain_sum(log_likelihood, eqx.combine(params, start), sample, batch)
-        return -total / (len(batch) * mean_weight)
+        task = values_task(log_likelihood, eqx.combine(params, start), n_draws)
+        values = sample.run_blocks(task, sample.blocks_of(task, batch)).each.ravel()[: len(batch)]
+        return -jnp.mean(weights[batch] * values) / mean_weight
 
-    def by_newton(x: Array, n_steps: int) -> tuple[Array, Any, Any, Any]:
-        state = newton(quadratic, x, lower=lower, upper=upper, max_steps=n_steps)
-        x, cov = jnp.asarray(state.x), None
-        if kind is not None:
-            scores, total = over_units(_derivatives_on_shard, x)
-            cov = covariance(
-                kind, -total.hessian, scores[:n_units], sample.weights, cluster, state.held
-            )
-            unknown = (state.held & (lower < upper)) | (state.status != Status.CONVERGED.value)
-            unknown |= (kind != "hessian") & has_one_group(sample.weights, cluster)
-            cov = jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov)
-        return x, state.status, state.n_steps, cov
+    def simulation_error(x: Array, information: Square, held: Array) -> Array:
+        def run(number: Array) -> tuple[Array, Array]:
+            other = dataclasses.replace(sample, uniforms=(randomised(uniforms, number),))
+            return derivatives(x, other).each
+
+        values, scores = jax.lax.map(run, jnp.arange(MOST_RANDOMISATIONS))
+        inverse = covariance("hessian", information, scores[0], weights, None, held)
+        error = msl_error(
+            values, jnp.where(held, 0, scores), weights, inverse, are_shared(uniforms)
+        )
+        return jnp.asarray(error.root_mean_square(jnp.eye(len(x))), x.dtype)
+
+    def by_newton(x: Array, n_steps: int) -> tuple[Array, Array, Array, tuple]:
+        if getattr(log_likelihood, "has_kinks", False):
+            state, kinks = _among_kinks(quadratic, x, lower, upper, n_steps)
+        else:
+            state, kinks = newton(quadratic, x, lower=lower, upper=upper, max_steps=n_steps), 0
+        x, held, cov, error = jnp.asarray(state.x), jnp.asarray(state.held), None, None
+        if kind is not None or has_error:
+            (_, scores), hessian, _ = derivatives(x)
+            information = mean_weight * kinks - hessian
+            unknown = (held & (lower < upper)) | (state.status != Status.CONVERGED.value)
+            if has_error:
+                error = jnp.where(unknown, jnp.nan, simulation_error(x, information, held))
+            if kind is not None:
+                cov = covariance(kind, information, scores, weights, cluster, held)
+                unknown |= (kind != "hessian") & has_one_group(weights, cluster)
+                cov = jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov)
+        return x, state.status, state.n_steps, (cov, error)
 
     def solve(x: Array) -> tuple[Array, PyTree]:
-        cov = None
+        errors = None, None
         if solver is not None:
             first, low, high = (
                 eqx.filter(params_at(v), eqx.is_inexact_array) for v in (x, lower, upper)
@@ -164,18 +203,18 @@ def _estimate(
             )
             n_steps = 0
             if solver.finish and is_few:
-                x, status, n_steps, cov = by_newton(x, _NEWTON_STEPS)
+                x, status, n_steps, errors = by_newton(x, _NEWTON_STEPS)
             n_steps += max_steps
         elif is_few:
-            x, status, n_steps, cov = by_newton(x, max_steps)
+            x, status, n_steps, errors = by_newton(x, max_steps)
         else:
             x, status, n_steps = newton_cg(
                 lambda x: objective(x) / mean_weight, x, lower, upper, max_steps
             )
         # The implicit derivative passes on only floating extras.
-        return x, (cov, jnp.array([status, n_steps], x.dtype))
+        return x, (errors, jnp.array([status, n_steps], x.dtype))
 
-    x, (cov, counts) = implicit_minimum(objective, solve, flat, lower, upper)
+    x, ((cov, error), counts) = implicit_minimum(objective, solve, flat, lower, upper)
     status, n_steps = counts.astype(jnp.int32)
-    converged = status == Status.CONVERGED.value
-    return Estimate(params_at(x), cov, objective(x), converged, status, n_steps)
+    converged, error = status == Status.CONVERGED.value, None if error is None else params_at(error)
+    return Estimate(params_at(x), cov, objective(x), converged, status, n_steps, None, error)

@@ -1,25 +1,36 @@
 """The methods of simulated moments and of simulated scores."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.estimators._arguments import checked_arguments
 from jaxsim.estimators._covariance import has_one_group
-from jaxsim.estimators._distance import checked_options, minimum_distance
+from jaxsim.estimators._distance import Options, Variances, minimum_distance
 from jaxsim.estimators._estimate import Estimate
-from jaxsim.estimators._gmm import moment_variance
-from jaxsim.runtime import Sample, block_shape, compiled, flattened, in_blocks
+from jaxsim.estimators._gmm import (
+    Moments,
+    Weighting,
+    centered_moments,
+    moment_variance,
+    starting_variance,
+)
+from jaxsim.estimators._simulation_error import (
+    MOST_RANDOMISATIONS,
+    are_shared,
+    noise_of_total,
+    randomised,
+)
+from jaxsim.runtime import Devices, Processes, Sample, Task, compiled, flattened, mesh_of
 
 UnitFunction = Callable[[PyTree, PyTree, Float[Array, "draw dim"]], PyTree]
-# Moments that jump have no exact root, so a tenth of a standard error from one has to do.
-_ROUGH_TOLERANCE = 1e-2
 
 
 def msm(
@@ -36,6 +47,9 @@ def msm(
     weighting: str | Float[Array, "moment moment"] = "optimal",
     smooth: UnitFunction | None = None,
     lags: int = 0,
+    centered: bool = False,
+    devices: Devices = None,
+    simulation_error: bool = False,
 ) -> Estimate:
     """Bring the weighted sum of ``moments(params, unit, uniforms)`` as near zero as it can be.
 
@@ -45,19 +59,22 @@ def msm(
     Parameters
     ----------
     weighting
-        ``"optimal"`` takes two steps, and gives ``j_statistic``. The others are ``"diagonal"``,
-        the inverse of each moment's variance at the start, ``"identity"``, or a matrix.
+        ``"optimal"`` takes two steps, and gives ``j_statistic``. ``"diagonal"`` is
+        ``"diagonal_at_start"``, the inverse of each moment's variance there. The others are
+        ``"diagonal_two_step"``, ``"identity"``, or a matrix.
     smooth
         For moments that jump with the parameters, a smooth function with the same expectation.
         It supplies the Jacobian, and the derivative of the estimates.
     lags
         For units in time order, how many autocovariances the variance counts (Newey and West).
+    centered
+        Whether the variance is taken round the moments' mean, as in ``fit``, or round zero.
     """
     if lags and cluster is not None:
         raise ValueError("Give cluster for groups of units or lags for a time series, not both.")
-    weighting = checked_options(weighting, cov)
+    options = Options.of(weighting, cov, max_steps, simulation_error)
     arguments = checked_arguments(moments, start, data, uniforms, weights, cluster, bounds)
-    return _estimate(moments, smooth, *arguments, cov, weighting, max_steps, lags)
+    return _estimate(moments, smooth, *arguments, options, lags, centered, mesh_of(devices))
 
 
 def mss(
@@ -72,23 +89,21 @@ def mss(
     cov: str | None = "robust",
     max_steps: int = 200,
     smooth: UnitFunction | None = None,
+    devices: Devices = None,
+    simulation_error: bool = False,
 ) -> Estimate:
     """Find the root of the weighted sum of ``score(params, unit, uniforms)``, a pytree like params.
 
     The variance of a simulated score is the information plus a simulation term, so the sandwich
     adds that term to the inverse information. The other arguments are those of :func:`msm`.
     """
-    options = {"weights": weights, "cluster": cluster, "bounds": bounds, "cov": cov}
-    return msm(
-        score,
-        start,
-        data,
-        uniforms,
-        max_steps=max_steps,
-        weighting="diagonal",
-        smooth=smooth,
-        **options,
-    )
+    options = Options.of("diagonal", cov, max_steps, simulation_error)
+    arguments = checked_arguments(score, start, data, uniforms, weights, cluster, bounds)
+    return _estimate(score, smooth, *arguments, options, 0, False, mesh_of(devices))
+
+
+def _vector(function: UnitFunction, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
+    return ravel_pytree(eqx.filter(function(params, unit, uniforms), eqx.is_array))[0]
 
 
 @compiled
@@ -100,24 +115,15 @@ def _estimate(
     cluster: Array | None,
     lower: Array,
     upper: Array,
-    kind: str | None,
-    weighting: str | Array,
-    max_steps: int,
+    options: Options,
     lags: int,
+    centered: bool,
+    mesh: Mesh | None,
 ) -> Estimate:
-    flat, params_at = flattened(start)
-    weights, n_units = sample.weights, len(sample.weights)
-    blocks = in_blocks(
-        jnp.arange(n_units), block_shape(None, sample.data, sample.uniforms.shape[1])[0]
-    )
+    params_at, weights, (uniforms,) = flattened(start)[1], sample.weights, sample.uniforms
 
-    def each_unit(x: Array, which: UnitFunction = function) -> Float[Array, "unit moment"]:
-        def vector(*args: Any) -> Array:
-            return ravel_pytree(eqx.filter(which(*args), eqx.is_array))[0].astype(x.dtype)
-
-        found = sample.map(vector, params_at(x), blocks)
-        found = found.reshape(blocks.size, -1)[:n_units]
-        return jnp.where((weights == 0)[:, None] & ~jnp.isfinite(found), 0, found)
+    def each_unit(x: Array, which: UnitFunction = function, sample: Sample = sample) -> Moments:
+        return sample.run(Task(_vector, which, params_at(x)), mesh).each.astype(x.dtype)
 
     def total(x: Array) -> Array:
         value = weights @ each_unit(x)
@@ -126,17 +132,23 @@ def _estimate(
         slope = weights @ each_unit(x, smooth)
         return jax.lax.stop_gradient(value - slope) + slope
 
-    estimate = minimum_distance(
-        total,
-        lambda x: moment_variance(each_unit(x), weights, cluster, lags),
-        params_at,
-        flat,
-        (lower, upper),
-        weighting=weighting,
-        has_cov=kind is not None,
-        max_steps=max_steps,
-        tolerance=None if smooth is None else _ROUGH_TOLERANCE,
-    )
+    def at_start(x: Array) -> Weighting:
+        return starting_variance(each_unit(x), weights, cluster, lags, centered=centered)
+
+    def variance(x: Array) -> Weighting:
+        rows = centered_moments(each_unit(x), weights, Processes()) if centered else each_unit(x)
+        return moment_variance(rows, weights, cluster, lags)
+
+    def noise(x: Array) -> Weighting:
+        def run(number: Array) -> Moments:
+            other = dataclasses.replace(sample, uniforms=(randomised(uniforms, number),))
+            return each_unit(x, function, other)
+
+        runs = jax.lax.map(run, jnp.arange(MOST_RANDOMISATIONS))
+        return noise_of_total(runs, weights, are_shared(uniforms))[0]
+
+    problem = total, Variances(at_start, variance, noise), start, (lower, upper), len(weights)
+    estimate = minimum_distance(*problem, options, has_jumps=smooth is not None)
     if estimate.cov is None:
         return estimate
     cov = jnp.where(has_one_group(weights, cluster), jnp.nan, estimate.cov)

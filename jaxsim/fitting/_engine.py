@@ -1,6 +1,5 @@
 """The course of one fit, from a model and its data to estimates."""
 
-import contextlib
 import warnings
 from typing import Any
 
@@ -22,12 +21,12 @@ from jaxsim.fitting.likelihood._by_likelihood import by_likelihood
 from jaxsim.fitting.moments._by_moments import by_moments
 from jaxsim.fitting.request._coordinates import Coordinates
 from jaxsim.fitting.request._limits import require_within_limits
-from jaxsim.fitting.request._methods import checked_method
+from jaxsim.fitting.request._methods import MSM, Indirect, checked_method
 from jaxsim.fitting.request._progress import Progress
-from jaxsim.fitting.request._record import Fit, Request
+from jaxsim.fitting.request._record import Fit, Job, Request
 from jaxsim.fitting.request._refitting import changed_options
 from jaxsim.models import Model, check
-from jaxsim.runtime import one_blas_thread, processes_and_mesh
+from jaxsim.runtime import Hardware, one_blas_thread
 
 
 def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
@@ -40,14 +39,19 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
     if request.n_starts is not None:
         require_count("n_starts", request.n_starts)
     data = model._tidied(private(data))
-    dtype, (processes, mesh) = _checked_dtype(request.dtype), processes_and_mesh(request.devices)
+    hardware = Hardware.of(request.devices, request.dtype)
+    processes = hardware.processes
     with jax.enable_x64(True), one_blas_thread(), Progress(request.progress) as bar:
         spec = model.specify(data, request.start)
         require_within_limits(spec, request)
         spec.processes = processes
         processes.require_same([parameter.name for parameter in spec.function.parameters])
         method = checked_method(request.method, spec.function, type(model).__name__)
-        has_lags = spec.moments is not None and getattr(method, "lags", None) is not None
+        has_lags = (
+            spec.moments is not None
+            and isinstance(method, MSM | Indirect)
+            and method.lags is not None
+        )
         if has_lags and request.cov == "robust" and request.cluster is None:
             request = request._replace(cov="hac")
         clusters = checked_clusters(spec, data, request.cov, request.cluster, processes)
@@ -57,8 +61,8 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
             spec, problem = narrowed, narrowed.problem(data)
         check(spec, problem, ~coordinates.fixed)
         solve = by_moments if problem.log_likelihood is None else by_likelihood
-        checked = request._replace(method=method, devices=mesh, dtype=dtype)
-        outcome = solve(spec, data, problem, coordinates, checked, clusters, bar)
+        checked = request._replace(method=method)
+        outcome = solve(Job(spec, data, problem, coordinates, checked, clusters, hardware, bar))
         doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
         message = " ".join([outcome.message, *doubts, *spec.notes])
         outcome = outcome._replace(message=message, doubts=doubts)
@@ -66,13 +70,6 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
         counts = processes.total(np.array([spec.count(data), n_units])).tolist()
     fit = Fit(model, data, request, spec, outcome, processes, counts)
     return Estimates.of(fit, request.cov, request.cluster)
-
-
-def _checked_dtype(dtype: Any) -> np.dtype:
-    with contextlib.suppress(TypeError):
-        if np.dtype(dtype) in (np.float32, np.float64):
-            return np.dtype(dtype)
-    raise ModelError(f"dtype must be 'float32' or 'float64', not {dtype!r}.")
 
 
 def warn_of_covariance(estimates: Estimates, stacklevel: int) -> None:

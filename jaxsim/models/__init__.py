@@ -3,6 +3,7 @@
 from jaxsim.models.base._adapted_integrand import AdaptedIntegrand as AdaptedIntegrand
 from jaxsim.models.base._choice import ChoiceSpecification as ChoiceSpecification
 from jaxsim.models.base._functions import Adapted as Adapted
+from jaxsim.models.base._functions import AdaptedLikelihood as AdaptedLikelihood
 from jaxsim.models.base._functions import ModelFunction as ModelFunction
 from jaxsim.models.base._functions import Parameter as Parameter
 from jaxsim.models.base._functions import UnitLikelihood as UnitLikelihood
@@ -12,6 +13,7 @@ from jaxsim.models.base._model import Model as Model
 from jaxsim.models.base._model import Specification as Specification
 from jaxsim.models.base._model import check as check
 from jaxsim.models.base._model import open_uniforms as open_uniforms
+from jaxsim.models.base._model import padding_of as padding_of
 from jaxsim.models.base._model import require_distinct as require_distinct
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._separation import Comparisons as Comparisons

@@ -1,25 +1,30 @@
 """Running a function of one unit over a sample. This layer is private.
 
-It alone knows the platform, and owns the blocks, threads, devices, processes and compiling.
+A :class:`Task` is the function. A :class:`Sample` runs it inside a trace, and a :class:`Runner`
+from Python. Nothing else knows the platform, or makes blocks, threads and shards.
 """
 
+from jaxsim.runtime._hardware import Devices as Devices
+from jaxsim.runtime._hardware import Hardware as Hardware
+from jaxsim.runtime._hardware import draws_at_once as draws_at_once
+from jaxsim.runtime._hardware import is_cpu as is_cpu
+from jaxsim.runtime._hardware import mesh_of as mesh_of
+from jaxsim.runtime._hardware import n_cores as n_cores
 from jaxsim.runtime._lapack import without_deadlock as without_deadlock
+from jaxsim.runtime._lengths import Padding as Padding
 from jaxsim.runtime._processes import Processes as Processes
 from jaxsim.runtime._programs import Programs as Programs
 from jaxsim.runtime._programs import compiled as compiled
+from jaxsim.runtime._runner import Runner as Runner
 from jaxsim.runtime._sample import Sample as Sample
-from jaxsim.runtime._sample import autodiff_derivatives as autodiff_derivatives
-from jaxsim.runtime._sample import block_shape as block_shape
-from jaxsim.runtime._sample import flattened as flattened
-from jaxsim.runtime._sample import in_blocks as in_blocks
-from jaxsim.runtime._sample import takes_blocks as takes_blocks
-from jaxsim.runtime._sample import unit_cost as unit_cost
-from jaxsim.runtime._shards import mesh_of as mesh_of
-from jaxsim.runtime._shards import on_shards as on_shards
-from jaxsim.runtime._shards import processes_and_mesh as processes_and_mesh
-from jaxsim.runtime._threads import MOST_COST as MOST_COST
+from jaxsim.runtime._task import Draws as Draws
+from jaxsim.runtime._task import Outputs as Outputs
+from jaxsim.runtime._task import Task as Task
+from jaxsim.runtime._task import Uniforms as Uniforms
+from jaxsim.runtime._task import flattened as flattened
+from jaxsim.runtime._task import shaped_like as shaped_like
+from jaxsim.runtime._task import unit_size as unit_size
 from jaxsim.runtime._threads import in_threads as in_threads
-from jaxsim.runtime._threads import n_cores as n_cores
 from jaxsim.runtime._threads import one_blas_thread as one_blas_thread
 
 __all__: list[str] = []

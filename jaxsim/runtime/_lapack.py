@@ -19,6 +19,8 @@ from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array
 
+from jaxsim.runtime._hardware import is_cpu
+
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 
@@ -86,7 +88,7 @@ def without_deadlock(function: Callable[_Arguments, _Value]) -> Callable[_Argume
 
     @functools.wraps(function)
     def rewritten(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
-        if jax.default_backend() != "cpu":
+        if not is_cpu():
             return function(*args, **options)
         traced, shapes, static = eqx.filter_make_jaxpr(lambda: function(*args, **options))()
         outputs = eval_jaxpr(_rewritten(traced.jaxpr), traced.consts)

@@ -1,4 +1,4 @@
-"""The processes that share a sample. Only sums over their units pass between them."""
+"""The processes that share a sample. Little but sums over their units passes between them."""
 
 import dataclasses
 import zlib
@@ -24,12 +24,21 @@ class Processes:
         with jax.enable_x64(True):
             return np.asarray(multihost_utils.process_allgather(np.asarray(local)))
 
+    def first(self, local: Any) -> Any:
+        return self.gather(local)[0] if self.is_shared else local
+
     def total(self, local: Any) -> Any:
         return self.gather(local).sum(axis=0) if self.is_shared else local
 
     def mean(self, values: np.ndarray) -> Any:
         """The mean over the first axis, and over the processes."""
         return self.total(values.sum(axis=0)) / self.total(len(values))
+
+    def joined(self, values: np.ndarray) -> np.ndarray:
+        """Every process's vector, end to end."""
+        counts = self.gather(len(values))
+        rows = self.gather(np.pad(values, (0, counts.max() - len(values))))
+        return rows[np.arange(counts.max()) < counts[:, None]]
 
     def offset(self, count: int) -> int:
         """The sum of a count over the earlier processes."""

@@ -2,16 +2,18 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend import core
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxsim.errors import require_unforked
 from jaxsim.runtime._lapack import without_deadlock
+from jaxsim.runtime._threads import in_threads
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
@@ -32,12 +34,12 @@ def _has_fft(jaxpr: core.Jaxpr) -> bool:
     return _HAS_FFT[jaxpr]
 
 
-def _options(traced: Any) -> dict[str, Any]:
+def _options(traced: jax.stages.Traced) -> dict[str, bool | int | str]:
     """XLA's older loop emitters compile these kernels a third sooner, in 90 MB less.
 
     Where a processor has 512-bit vectors, they run them up to a quarter faster.
     """
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, bool | int | str] = {"xla_cpu_prefer_vector_width": 512}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     elif _has_fft(traced.jaxpr.jaxpr):
@@ -46,7 +48,9 @@ def _options(traced: Any) -> dict[str, Any]:
     return options
 
 
-def _compiled(traced: Any, options: Mapping[str, Any]) -> Any:
+def _compiled(
+    traced: jax.stages.Traced, options: Mapping[str, bool | int | str]
+) -> jax.stages.Compiled:
     lowered = traced.lower()
     try:
         return lowered.compile({**_options(traced), **options})
@@ -56,29 +60,49 @@ def _compiled(traced: Any, options: Mapping[str, Any]) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(function: Callable, rest: Any, arrays: PyTree) -> Any:
-    return without_deadlock(function)(*eqx.combine(arrays, jax.tree.unflatten(*rest)))
+def _call(function: Callable, static: tuple, piece: Array, arrays: list[Array | None]) -> PyTree:
+    structure, others = static
+    leaves = (other if x is None else x for x, other in zip(arrays, others, strict=True))
+    return without_deadlock(function)(piece, *structure.unflatten(leaves))
 
 
 class Programs:
-    """The compiled functions of one fit. JAX's own cache carries them from fit to fit."""
+    """The compiled functions of one fit. JAX's own cache carries them from fit to fit.
+
+    ``plain_sums`` suits functions that mostly take means of products, as moments do.
+    """
 
     def __init__(self, *, plain_sums: bool = False) -> None:
-        self._known: dict[Any, Any] = {}
+        self._known: dict[Hashable, jax.stages.Compiled] = {}
         self._options = _PLAIN_SUMS if plain_sums else {}
 
-    def bind(self, function: Callable, *args: Any) -> tuple[Any, tuple]:
-        """The compiled function, and the tuple of arrays that it takes."""
-        leaves, structure = jax.tree.flatten(args)
-        pairs = [(leaf, None) if eqx.is_array(leaf) else (None, leaf) for leaf in leaves]
-        arrays, rest = (jax.tree.unflatten(structure, side) for side in zip(*pairs, strict=True))
-        others, outline = jax.tree.flatten(rest)
-        static = outline, tuple(others)
-        key = function, static, tuple(leaf.shape for leaf in jax.tree.leaves(arrays))
-        if (program := self._known.get(key)) is None:
-            traced = _call.trace(function, static, arrays)
-            program = self._known[key] = _compiled(traced, self._options)
-        return program, arrays
+    def map(
+        self,
+        function: Callable,
+        pieces: Sequence[np.ndarray | Array],
+        *shared: PyTree,
+        n_threads: int,
+    ) -> list[PyTree]:
+        """``function(piece, *shared)`` in NumPy arrays, for pieces of one shape."""
+        require_unforked()
+        leaves, structure = jax.tree.flatten(shared)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        shapes = tuple((x.shape, x.dtype) for x in (pieces[0], *arrays) if x is not None)
+        programs = {}
+        for piece in pieces:
+            if (place := _place(piece)) in programs:
+                continue
+            if (key := (function, static, shapes, place)) not in self._known:
+                with jax.enable_x64(True):
+                    traced = _call.trace(function, static, piece, arrays)
+                    self._known[key] = _compiled(traced, self._options)
+            programs[place] = self._known[key]
+        return in_threads(lambda piece: programs[_place(piece)](piece, arrays), pieces, n_threads)
+
+
+def _place(piece: np.ndarray | Array) -> Hashable:
+    return piece.sharding if isinstance(piece, jax.Array) else None
 
 
 def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:

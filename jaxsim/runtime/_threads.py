@@ -9,22 +9,18 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 import threadpoolctl
+from jaxtyping import PyTree
 
-MOST_COST = 4096
-"""A task cannot be stopped. One of this cost, as ``unit_cost`` counts it, takes a second or two."""
+_Item = TypeVar("_Item")
 _BLAS_LOCK, _BLAS_LIMITS = threading.Lock(), []
 _ABANDONED: contextvars.ContextVar[tuple[threading.Event, ...]]
 _ABANDONED = contextvars.ContextVar("abandoned", default=())
 """For each call of ``in_threads`` that this thread works for, whether it has given up."""
-
-
-def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
@@ -57,18 +53,13 @@ def _workers(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 def in_threads(
-    task: Callable[[Any], Any],
-    items: Sequence[Any] | np.ndarray,
-    n_threads: int,
-    *,
-    on_host: bool = True,
-) -> list[Any]:
+    task: Callable[[_Item], PyTree], items: Sequence[_Item], n_threads: int
+) -> list[PyTree]:
     """``task(item)`` for each item. After an error or Ctrl-C no further task begins.
 
     That holds too for the tasks that a task has started, as a fit does within a bootstrap.
     """
-    waiting, found = collections.deque(range(len(items))), [None] * len(items)
-    settle = np.asarray if on_host else jax.block_until_ready
+    waiting, results = collections.deque(range(len(items))), [None] * len(items)
     callers, abandoned = _ABANDONED.get(), threading.Event()
 
     def work() -> None:
@@ -82,11 +73,11 @@ def in_threads(
                     k = waiting.popleft()
                 except IndexError:
                     return
-                found[k] = jax.tree.map(settle, task(items[k]))
+                results[k] = jax.tree.map(np.asarray, task(items[k]))
 
     if len(items) == 1:
         contextvars.copy_context().run(work)
-        return found
+        return results
     # The caller only waits, since Ctrl-C cannot reach a thread that is inside XLA.
     try:
         running = [_workers(os.getpid()).submit(work) for _ in range(min(n_threads, len(items)))]
@@ -95,4 +86,4 @@ def in_threads(
     finally:
         # The tasks that have begun cannot be stopped, and end by themselves.
         abandoned.set()
-    return found
+    return results

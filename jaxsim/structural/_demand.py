@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int, PyTree
@@ -13,7 +14,7 @@ from jaxsim import draws
 from jaxsim.data import private, row_codes
 from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
 from jaxsim.models import Model, Specification
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Sample, Task, compiled
 from jaxsim.structural._base import as_stored, require_fitted
 from jaxsim.structural._demand_columns import ignored_ownership
 from jaxsim.structural._demand_data import DemandSpecification
@@ -138,11 +139,12 @@ def _merged(market: Market, firms: tuple[Array, Array]) -> Array:
 
 @compiled
 def _each(quantity: Callable, function: Any, params: Array, inputs: tuple) -> Array:
-    def one(own: tuple) -> Array:
-        unit, uniforms, extra = own
-        return quantity(function.market(params, unit, uniforms), extra)
+    def one(function: Any, params: Array, unit: tuple, uniforms: Array) -> Array:
+        return quantity(function.market(params, unit[0], uniforms), unit[1])
 
-    return jax.lax.map(one, inputs)
+    arrays, uniforms, extra = inputs
+    sample = Sample((arrays, extra), jnp.ones(len(uniforms)), (uniforms,))
+    return sample.run(Task(one, function, params)).each
 
 
 class _Markets:

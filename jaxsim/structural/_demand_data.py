@@ -4,7 +4,6 @@ import copy
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import PanelData, PanelDesign, grouped, refuse, row_codes
 from jaxsim.errors import DataError, ModelError, did_you_mean
 from jaxsim.models import GroupedSpecification, Parameter, independent_columns, require_distinct
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Task
 from jaxsim.structural._demand_agents import AgentTable
 from jaxsim.structural._demand_columns import (
     beyond_the_numbering,
@@ -277,7 +276,8 @@ class DemandSpecification(GroupedSpecification):
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
         uniforms = np.random.default_rng(0).uniform(0.01, 0.99, (32, self.moments.n_dims))
-        settled = np.asarray(_settled(self.moments, params, self._arrays, uniforms))
+        uniforms = np.broadcast_to(uniforms, (len(self.weights(data)), *uniforms.shape))
+        settled = self.each_unit(Task(_settled, self.moments, params), data, self._arrays, uniforms)
         if settled.all():
             return None
         shown = ", ".join(map(str, self.unit_labels(data)[~settled][:5]))
@@ -297,10 +297,5 @@ class DemandSpecification(GroupedSpecification):
             )
 
 
-@compiled
-def _settled(function: MarketMoments, params: Array, arrays: PyTree, uniforms: Any) -> Array:
-    def one(unit: PyTree) -> Array:
-        agents = function.prepare(params, unit, uniforms)
-        return function.mean_utilities(params, unit, agents).converged
-
-    return jax.lax.map(one, arrays)
+def _settled(function: MarketMoments, params: Array, unit: PyTree, uniforms: Array) -> Array:
+    return function.mean_utilities(params, unit, function.prepare(params, unit, uniforms)).converged

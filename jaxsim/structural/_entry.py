@@ -21,6 +21,7 @@ from jaxsim.models import (
     UnitMoments,
     independent_columns,
 )
+from jaxsim.runtime import Sample, Task
 from jaxsim.structural._base import VectorFunction, as_stored, by_content, reordered, require_fitted
 
 Profits = Float[Array, "firm draw"]
@@ -118,9 +119,8 @@ def _mean_entrants(params: Array, arrays: PyTree, n_draws: int) -> Array:
     stream, rho = draws.Stream(jax.random.key(0), n_markets, n_draws, n_firms + 1), params[-1]
     hurdles = params[-2] * jnp.log(jnp.arange(1, n_firms + 1))[:, None]
 
-    def one(own: tuple[Array, PyTree]) -> Array:
-        number, unit = own
-        shocks = normal.quantile(stream.block(number, 0, n_draws).T)
+    def one(_: None, params: Array, unit: PyTree, uniforms: Array) -> Array:
+        shocks = normal.quantile(uniforms.T)
         rivals = jnp.where(
             jnp.eye(n_firms, dtype=bool)[:, :, None], -jnp.inf, _profits(params, unit, shocks)
         )
@@ -128,7 +128,7 @@ def _mean_entrants(params: Array, arrays: PyTree, n_draws: int) -> Array:
         index = (unit["x"] @ params[:-2])[:, None] + rho * shocks[0] - needed
         return unit["real"] @ normal.cdf(index / jnp.sqrt(1 - rho**2)).mean(axis=1)
 
-    return jax.lax.map(one, (jnp.arange(n_markets), arrays)).mean()
+    return Sample(arrays, jnp.ones(n_markets), (stream,)).run(Task(one, None, params)).each.mean()
 
 
 class _EntryMoments(VectorFunction, UnitMoments):

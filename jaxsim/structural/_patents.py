@@ -14,6 +14,7 @@ from jaxsim import draws
 from jaxsim.data import refuse
 from jaxsim.errors import DataError, ModelError
 from jaxsim.models import GroupedSpecification, Model, Parameter, Specification, UnitLikelihood
+from jaxsim.runtime import Task
 from jaxsim.structural._base import VectorFunction
 from jaxsim.structural._renewal import Returns, cutoffs, dropouts, net_value
 
@@ -190,15 +191,14 @@ class _PatentSpecification(GroupedSpecification):
         return pd.Series(table.unpad(values), table.row_index, name="share dropped")
 
     def simulate(self, params: PyTree, data: Any, rng: np.random.Generator) -> Any:
-        arrays = self.arrays(data)
-        chances = np.asarray(_chances(self.log_likelihood, params, arrays))
+        arrays, function = self.arrays(data), self.log_likelihood
+        task, no_draws = (
+            Task(type(function).predict, function, params),
+            np.zeros((len(arrays["size"]), 1, 0)),
+        )
+        chances = self.each_unit(task, data, arrays, no_draws)
         counts = rng.multinomial(
             arrays["size"].round().astype(int), np.pad(chances, ((0, 0), (0, 1)))
         )
         dropped = np.where(arrays["is_seen"], counts[:, :-1], np.nan)
         return self.like(data, self.table(data).with_columns({self._model.dropped: dropped}))
-
-
-@eqx.filter_jit
-def _chances(function: _CohortLikelihood, params: Array, arrays: PyTree) -> Array:
-    return jax.vmap(lambda unit: function.predict(params, unit, jnp.zeros((1, 0))))(arrays)

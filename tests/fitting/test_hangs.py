@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from samples import study
 
-from jaxsim.estimators import compiled
+from jaxsim.runtime import compiled
 
 TESTS = Path(__file__).parents[1]
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks")
@@ -135,10 +135,10 @@ def test_only_a_fork_after_jax_has_started_is_refused(order, expected):
 ABANDONED = """
 import signal, threading, jaxsim
 from every_model import choices, survey
-from jaxsim.fitting.likelihood import _objective
+from jaxsim.runtime import _programs, n_cores
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-in_threads, begun = _objective.in_threads, []
+in_threads, begun = _programs.in_threads, []
 
 def watched(task, pieces, n_threads):
     def counted(piece):
@@ -148,12 +148,12 @@ def watched(task, pieces, n_threads):
         return task(piece)
     return in_threads(counted if len(pieces) > 50 else task, pieces, n_threads)
 
-_objective.in_threads = watched
+_programs.in_threads = watched
 data = choices(survey(n_persons=2000))
 try:
     jaxsim.fit(jaxsim.MixedLogit("x", random={"x": "normal"}), data, n_draws=2**23, adapt=False)
 except KeyboardInterrupt:
-    print(jaxsim.fit(jaxsim.Logit("x"), data).converged, sum(begun) // _objective.n_cores())
+    print(jaxsim.fit(jaxsim.Logit("x"), data).converged, sum(begun) // n_cores())
 """
 
 

@@ -8,8 +8,7 @@ import pytest
 import threadpoolctl
 
 import jaxsim
-from jaxsim.fitting.moments import _conditions
-from jaxsim.runtime import in_threads, one_blas_thread
+from jaxsim.runtime import _hardware, in_threads, one_blas_thread
 
 
 def test_tasks_may_start_tasks_and_results_keep_their_order():
@@ -77,7 +76,7 @@ def test_one_seed_gives_one_answer_on_any_number_of_cores(monkeypatch, shape):
     model = jaxsim.Simulation(simulate, lambda y: [y.mean(), (y**3).mean()], shape=shape)
     y, results = np.random.default_rng(0).normal(size=np.prod(shape)), []
     for n_cores in (1, 3):
-        monkeypatch.setattr(_conditions, "n_cores", lambda n=n_cores: n)
+        monkeypatch.setattr(_hardware, "n_cores", lambda n=n_cores: n)
         results.append(jaxsim.fit(model, y, start={"mean": 0.1}, n_draws=24))
     # Only the order of some sums differs.
     np.testing.assert_allclose(*([*one.params, *one.bse] for one in results), rtol=1e-9)

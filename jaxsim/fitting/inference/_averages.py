@@ -1,53 +1,47 @@
 """Weighted means over a sample's cases or rows, as traceable functions of the parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.data import ChoiceData, PanelData
+from jaxsim.data import ChoiceData, PanelData, is_packed, offers
 from jaxsim.draws import Stream
 from jaxsim.errors import ModelError, require_count
+from jaxsim.fitting.inference._derived import Quantity
 from jaxsim.fitting.request._uniforms import key_of
 from jaxsim.models import ModelFunction, Specification
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Outputs, Runner, Task
 
-PerUnit = Callable[[Any, PyTree, PyTree, Array], Float[Array, "slot ..."]]
-_ROUGH_DRAWS_IN_ALL, _FEWEST_ROUGH = 2**14, 8
+Kernel = Callable[[Any, PyTree, PyTree, Array], Float[Array, "slot place term"]]
+"""Of the function, its parameters, a unit's arrays paired with any others, and uniforms."""
+_FEW_DRAWS_IN_ALL, _FEWEST_DRAWS = 2**14, 8
 
 
-def shared_uniforms(n_draws: int, n_dims: int) -> Stream:
-    """The draws of every prediction. A model that simulates nothing takes one."""
+def prediction_uniforms(n_draws: int, n_dims: int, *, shared: bool = True) -> Stream:
+    """All units share them, so a unit's result does not depend on who else is in the data."""
     require_count("n_draws", n_draws)
     key: Any = key_of(0)
-    return Stream(key, 1, int(n_draws) if n_dims else 1, n_dims)
+    return Stream(key, 1, int(n_draws) if n_dims else 1, n_dims, shared=shared, dtype=np.float64)
 
 
-@compiled
-def _total(
-    per_unit: PerUnit,
-    function: ModelFunction,
-    params: PyTree,
-    inputs: PyTree,
-    weights: Float[Array, "unit slot"],
-    stream: Stream,
-    is_shared: bool,
-) -> Array:
-    shared = stream.block(0, 0, stream.n_draws) if is_shared else None
+class _OverSlots(eqx.Module):
+    """A kernel, less the padding."""
 
-    def one(own: tuple[Array, PyTree, Array]) -> Array:
-        number, unit, weight = own
-        uniforms = stream.block(number, 0, stream.n_draws) if shared is None else shared
-        values = per_unit(function, params, unit, uniforms)
-        weight = weight.reshape(-1, *[1] * (values.ndim - 1))
-        return jnp.where(weight != 0, weight * values, 0).sum(axis=0)
+    kernel: Kernel
 
-    return jax.lax.map(one, (jnp.arange(len(weights)), inputs, weights)).sum(axis=0)
+    def __call__(self, function: Any, params: PyTree, parts: tuple, uniforms: Array) -> Outputs:
+        (unit, is_real), (others, bins) = parts
+        values = self.kernel(function, params, (unit, others), uniforms)
+        values = jnp.where(is_real[:, None, None], values, 0)
+        if bins is None:
+            return Outputs(total=values.sum(axis=0))
+        return Outputs(total=values.reshape(bins.size, -1), bins=bins.ravel())
 
 
 class Averager:
@@ -60,38 +54,60 @@ class Averager:
                 "Effects and shares need a built-in model with a formula. For your own model, "
                 "write the quantity as a function of the parameters, and use derive."
             )
-        self.data: ChoiceData | PanelData = spec.table(data)
-        self.arrays = spec.arrays(self.data, outcomes=False)
-        real = self.data.observed if isinstance(self.data, PanelData) else None
-        real = (
-            self.data.pad(np.ones(self.data.n_cases)) if isinstance(self.data, ChoiceData) else real
-        )
-        weights = self.data.weights[:, None] * np.asarray(real)
-        self._weights = weights / weights.sum()
+        table: ChoiceData | PanelData = spec.laid_out(data)
+        with jax.enable_x64(True):
+            self.table, self.arrays = table, jax.device_put(spec.arrays(table, outcomes=False))
+        self.offers: Int[np.ndarray, "case place"] | None = None
+        """In packed data, the alternative that each place holds."""
+        if isinstance(table, ChoiceData):
+            self._is_real = table.pad(np.ones(table.n_cases, dtype=bool))
+            self.offers = offers(table) if is_packed(table) else None
+        else:
+            self._is_real = table.observed
+        weights = table.weights / (table.weights @ self._is_real.sum(axis=1))
+        self._runner = Runner((self.arrays, self._is_real), weights, spec.padding(table))
         n_dims = self.function.n_dims if n_dims is None else n_dims
-        fewer = max(1 << (_ROUGH_DRAWS_IN_ALL // len(weights)).bit_length(), _FEWEST_ROUGH)
+        fewer = max(1 << (_FEW_DRAWS_IN_ALL // len(weights)).bit_length(), _FEWEST_DRAWS)
         self._streams = (
-            shared_uniforms(n_draws, n_dims),
-            shared_uniforms(min(fewer, n_draws), n_dims),
+            prediction_uniforms(n_draws, n_dims),
+            prediction_uniforms(min(fewer, n_draws), n_dims, shared=False),
         )
 
-    def outcomes(self, params: PyTree) -> tuple[pd.Index, np.ndarray]:
-        """The labels of a row's predictions, and their places in the function's own."""
-        unit = jax.tree.map(lambda leaf: leaf[0], self.arrays)
+    def outcomes(self, params: PyTree) -> tuple[pd.Index, Int[np.ndarray, " outcome"]]:
+        """The labels of a row's predictions, and their places in :meth:`by_outcome`."""
+        if self.offers is not None:
+            labels = cast(ChoiceData, self.table).alternatives
+            return labels, np.arange(len(labels))
+        unit = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.arrays)
         uniforms = np.full((1, self.function.n_dims), 0.5)
         with jax.enable_x64(True):
             shape = eqx.filter_eval_shape(self.function.predict, params, unit, uniforms).shape[1:]
-        places = np.arange(int(np.prod(shape))).reshape(shape)
-        everywhere = np.broadcast_to(places, (*self._weights.shape, *shape))
-        labelled = pd.DataFrame(self.spec.label_predictions(everywhere, self.data))
-        return labelled.columns, labelled.to_numpy()[0]
+        places = np.arange(int(np.prod(shape)), dtype=np.int32).reshape(shape)
+        everywhere = np.broadcast_to(places, (*self._is_real.shape, *shape))
+        labelled = pd.DataFrame(self.spec.label_predictions(everywhere, self.table))
+        return labelled.columns, labelled.iloc[0].to_numpy()
 
-    def mean(self, per_unit: PerUnit, params: PyTree, inputs: PyTree, few_draws: bool) -> Array:
-        """On the draws of ``predict``, or roughly, on a few of each unit's own."""
-        arguments = inputs, self._weights, self._streams[few_draws], not few_draws
-        return _total(per_unit, self.function, params, *arguments)  # type: ignore
+    def mean(self, kernel: Kernel, others: PyTree, bins: Any = None, n_bins: int = 0) -> Quantity:
+        """On the draws of ``predict``, or on a few of each unit's own."""
+        runner = self._runner.with_arrays((others, bins))
+
+        def quantity(params: PyTree, few_draws: bool) -> Array:
+            task = Task(_OverSlots(kernel), self.function, params, n_bins=n_bins)
+            return runner.traced_total(task, self._streams[few_draws])
+
+        return quantity
+
+    def by_outcome(
+        self, kernel: Kernel, others: PyTree = None, rows: Any = 0, n_rows: int = 1
+    ) -> Quantity:
+        """The mean as ``(row * outcome, term)``. In packed data, ``rows`` has each case's."""
+        if self.offers is None:
+            return self.mean(kernel, others)
+        table = cast(ChoiceData, self.table)
+        bins = np.reshape(rows, (-1, 1)) * len(table.alternatives) + self.offers
+        return self.mean(kernel, others, table.pad(bins), n_rows * len(table.alternatives))
 
 
-def predicted(function: ModelFunction, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-    values = function.predict(params, unit, uniforms)
-    return values.reshape(len(values), -1)
+def predicted(function: ModelFunction, params: PyTree, pair: PyTree, uniforms: Array) -> Array:
+    values = function.predict(params, pair[0], uniforms)
+    return values.reshape(len(values), -1, 1)

@@ -59,6 +59,8 @@ def _checked_clusters(
         raise ModelError(
             f"cov must be {listed} or {kinds[-1]!r}, not {kind!r}.{did_you_mean(kind, kinds)}"
         )
+    if kind == "hac" and processes.is_shared:
+        raise ModelError("A time series needs all its rows in one process. Fit it in one.")
     if cluster is None:
         return None
     if kind not in ("robust", "bootstrap"):
@@ -164,7 +166,8 @@ def _covariance(fit: Fit, kind: str, cluster: Any, clusters: np.ndarray | None) 
     else:
         # The rows must be those of every unit, and a loaded fit says here if they are not.
         fit.weights()
-        variance = variance_of_rows(terms.rows, kind, clusters, terms.lags) + terms.shared_noise
+        variance = variance_of_rows(terms.rows, kind, clusters, terms.lags)
+        variance = fit.processes.total(variance) + terms.shared_noise
         j_test = overidentification(terms, variance, held)
     response = np.asarray(sensitivity(terms.jacobian, terms.weighting, held))
     return Covariance(kind, response @ variance @ response.T, j_test, variance)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsim.data import require_memory
 from jaxsim.errors import ModelError, require_count
 from jaxsim.estimators import as_vector
 from jaxsim.fitting.inference._estimates import ROUNDING, Estimates
@@ -23,10 +24,12 @@ from jaxsim.fitting.request._uniforms import key_of
 from jaxsim.models import entry_names, is_untraceable
 from jaxsim.runtime import without_deadlock
 
-_PROBES = 8
+_PROBES, _COPIES = 8, 6
 
 Quantity = Callable[[PyTree, bool], Float[Array, " entry"]]
 """A traceable function of the stored parameters, and of whether few draws will do."""
+Part = tuple[Int[np.ndarray, " entry"] | slice, Quantity]
+"""Some of a table's entries, and what to add to them."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,35 +112,51 @@ def _drawn(
     return np.asarray(jax.vmap(function.store)(drawn)) if is_reported else drawn
 
 
+def _checked(errors: str | KrinskyRobb) -> KrinskyRobb | None:
+    if isinstance(errors, KrinskyRobb):
+        return errors
+    if errors not in ("delta", "krinsky_robb"):
+        raise ModelError(
+            f"errors must be 'delta', 'krinsky_robb' or KrinskyRobb(), not {errors!r}."
+        )
+    return None if errors == "delta" else KrinskyRobb()
+
+
+def require_room_for(estimates: Estimates, n_entries: int, errors: str | KrinskyRobb) -> None:
+    """A table holds a few arrays of its entries by the parameters, or by their draws."""
+    how, cure = _checked(errors), "Ask for fewer variables, or for data with fewer alternatives."
+    if how is not None:
+        cure = "Use errors='delta', or fewer simulations."
+    width = len(estimates.point.names) if how is None else how.n_simulations
+    require_memory((_COPIES, n_entries, width + 1), "The table with its standard errors", cure)
+
+
 def propagated(
     estimates: Estimates,
-    quantity: Quantity,
+    parts: Quantity | Iterable[Part],
     index: pd.Index,
     errors: str | KrinskyRobb,
     *,
     note: str = "",
 ) -> Derived:
+    """The parts are taken one at a time, so that only one need be in memory."""
     require_converged(estimates.fit)
-    how = KrinskyRobb() if errors == "krinsky_robb" else errors
-    if not (how == "delta" or isinstance(how, KrinskyRobb)):
-        raise ModelError(
-            f"errors must be 'delta', 'krinsky_robb' or KrinskyRobb(), not {errors!r}."
-        )
+    require_room_for(estimates, len(index), errors)
+    like, how, simulated = estimates.point.params, _checked(errors), None
+    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)])
     with jax.enable_x64(True):
-        flat, unravel = ravel_pytree(estimates.point.params)
-        value = np.asarray(without_deadlock(quantity)(unravel(flat), False))
-
-        def on_few_draws(x: Array) -> Array:
-            return quantity(unravel(x), True)
-
-        if isinstance(how, KrinskyRobb):
-            root, inner, gaps = _by_simulation(estimates, on_few_draws, np.asarray(flat), how)
-            simulated = pd.DataFrame(gaps + value, columns=index)
-        else:
-            root, inner = _by_delta(
-                estimates, np.asarray(without_deadlock(jax.jacfwd(on_few_draws))(flat))
-            )
-            simulated = None
+        points = None if how is None else _points(estimates, flat, how)
+        value = np.zeros(len(index))
+        changes = np.zeros((len(index), len(flat if points is None else points)))
+        for entries, quantity in [(slice(None), parts)] if callable(parts) else parts:
+            value[entries] += np.asarray(without_deadlock(quantity)(jax.device_put(like), False))
+            changes[entries] += _changes(quantity, like, flat, points)
+    if how is None:
+        root, inner = _by_delta(estimates, changes)
+    else:
+        gaps, inner = np.split(changes[:, 1:] - changes[:, :1], [how.n_simulations], axis=1)
+        root = (gaps - gaps.mean(axis=1, keepdims=True)) / math.sqrt(how.n_simulations - 1)
+        simulated = pd.DataFrame(gaps.T + value, columns=index)
     notes, floor = [note, estimates.covariance.note], ROUNDING * np.abs(value)
     if simulated is not None:
         # A fixed correlation is rebuilt from each draw's factor, with its rounding.
@@ -172,21 +191,25 @@ def _by_delta(estimates: Estimates, jacobian: np.ndarray) -> tuple[np.ndarray, n
     return root_from(whole), root_from(whole * ~estimates.point.flagged[:, None])
 
 
-def _by_simulation(
-    estimates: Estimates, on_few_draws: Callable[[Array], Array], flat: np.ndarray, how: KrinskyRobb
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As ``_by_delta``, and each draw's difference from the estimate."""
-    whole, count = _search_root(estimates), how.n_simulations
-    inner = whole * ~estimates.point.flagged[:, None]
-    # A few more draws show whether anything moves while those parameters are held.
-    points = [
-        flat,
-        _drawn(estimates, flat, how, whole),
-        _drawn(estimates, flat, how, inner)[:_PROBES],
-    ]
-    values = np.asarray(without_deadlock(jax.lax.map)(on_few_draws, jnp.asarray(np.vstack(points))))
-    gaps, probes = np.split(values[1:] - values[0], [count])
-    return (gaps - gaps.mean(axis=0)).T / math.sqrt(count - 1), probes.T, gaps
+def _points(estimates: Estimates, flat: np.ndarray, how: KrinskyRobb) -> np.ndarray:
+    """The estimates, their draws, and a few more that hold the parameters on a boundary."""
+    whole = _search_root(estimates)
+    probes = _drawn(estimates, flat, how, whole * ~estimates.point.flagged[:, None])[:_PROBES]
+    return np.vstack([flat, _drawn(estimates, flat, how, whole), probes])
+
+
+def _changes(
+    quantity: Quantity, like: PyTree, flat: np.ndarray, points: np.ndarray | None
+) -> Float[np.ndarray, "entry change"]:
+    """On few draws: the Jacobian, or else the value at each point."""
+    unravel = ravel_pytree(like)[1]
+
+    def at(x: Array) -> Array:
+        return quantity(unravel(x), True)
+
+    if points is None:
+        return np.asarray(without_deadlock(jax.jacfwd(at))(flat))
+    return np.asarray(without_deadlock(jax.lax.map)(at, jnp.asarray(points))).T
 
 
 class _ByName(dict):

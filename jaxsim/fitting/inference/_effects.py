@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,124 +13,108 @@ from jaxtyping import Array, PyTree
 
 from jaxsim.data import ChoiceData
 from jaxsim.errors import FitWarning, ModelError
-from jaxsim.fitting.inference._averages import Averager, predicted
-from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, Quantity, propagated
+from jaxsim.fitting.inference._averages import Averager, Kernel, predicted
+from jaxsim.fitting.inference._derived import (
+    Derived,
+    KrinskyRobb,
+    Part,
+    propagated,
+    require_room_for,
+)
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._scenarios import warn_if_unread
-from jaxsim.fitting.request._options import nearest
+from jaxsim.fitting.inference._variables import Cells, Change, Variable
 from jaxsim.models import ModelFunction
 
-_STEP = 1e-5
-_EVERY = "all"
+Effect = tuple[Hashable, Variable, Kernel, Callable[[Cells], list[Change]]]
+"""Its name and its variable, its kernel, and the changes that the kernel takes."""
 
 
-def _slopes(function: ModelFunction, params: PyTree, pair: PyTree, uniforms: Array) -> Array:
-    """The prediction, its slope along a change of the unit, their ratio, and where that exists."""
-    unit, change = pair
+def _level_and_slope(
+    function: ModelFunction, shared: tuple, pair: PyTree, uniforms: Array
+) -> tuple[Array, Array]:
+    (params, (columns,)), (unit, (amounts,)) = shared, pair
 
     def moved(t: Array) -> Array:
-        return predicted(
-            function, params, unit | {k: unit[k] + t * change[k] for k in change}, uniforms
-        )
+        return predicted(function, params, [Change(columns, amounts).added_to(unit, t)], uniforms)
 
-    level, slope = jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))
-    ratio = slope / jnp.where(level != 0, level, 1)
-    return jnp.stack([level, slope, ratio, level != 0], axis=1)
+    return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))
 
 
-class _Variable:
-    """A column of the data, and the ways in which it can be moved."""
-
-    def __init__(self, sample: Averager, fitted: Any, name: Any) -> None:
-        if name not in sample.spec.variables:
-            near = nearest(name, sample.spec.variables)
-            raise ModelError(f"The model does not use a column {name!r}. Try {near}.")
-        self._sample, self.name = sample, name
-        blank = list(sample.spec.blank_levels.get(name, ()))
-
-        def filled(data: Any) -> tuple[np.ndarray, np.ndarray]:
-            values, real = data.values(name)
-            return values, real & ~pd.DataFrame(values).isin(blank).to_numpy()
-
-        self.values, self.real = filled(sample.data)
-        # A scenario may hold it constant, so the fitted data say what kind of column it is.
-        values, real = filled(fitted)
-        self._seen = seen = pd.Series(values[real]).infer_objects()
-        is_number = seen.dtype.kind in "fiu" and not sample.spec.variables[name]
-        self.levels = [0, 1] if seen.isin([0, 1]).all() else None
-        if not is_number:
-            self.levels = [level for level in fitted.levels(name) if level not in blank]
-        first = values[np.arange(len(values)), real.argmax(axis=1)][:, None]
-        self._describes_the_case = ((values == first) | ~real).all()
-
-    def places(self) -> Iterator[tuple[Any, np.ndarray]]:
-        """Where it moves at once: in one alternative, or everywhere if it describes the case."""
-        data = self._sample.data
-        if not isinstance(data, ChoiceData) or self._describes_the_case:
-            yield _EVERY, self.real
-            return
-        for j, label in enumerate(data.alternatives):
-            # An opt-out that does not have the attribute cannot have it changed.
-            if self.real[:, j].any() or not data.available[:, j].any():
-                yield label, self.real & (np.arange(len(data.alternatives)) == j)
-
-    def arrays(self, where: np.ndarray, values: Any) -> PyTree:
-        changed = self.values.astype(float) if self.levels is None else self.values.copy()
-        changed[where] = np.broadcast_to(values, where.shape)[where]
-        data = self._sample.data.with_columns({self.name: changed})
-        return self._sample.spec.arrays(data, outcomes=False)
-
-    def tangent(self, where: np.ndarray, *, in_logs: bool) -> PyTree:
-        """The change of a unit's arrays for a unit change of the variable, or of its logarithm.
-
-        Formulas are NumPy, so this is a difference. Beside a step, as in ``I(x > 1)``, it is
-        taken on the flat side.
-        """
-        values, here = self.values.astype(float), self._sample.arrays
-        # The step is small beside nearly every value, so that a logarithm stays accurate.
-        sizes = np.abs(np.append(values[self.real], self._seen))
-        sizes = sizes[sizes > 0]
-        size = _STEP if in_logs else min(_STEP * np.quantile(sizes, 0.05), sizes.min() / 100)
-        size = size if in_logs else max(size, 1e-9 * sizes.max())
-        step = size * values if in_logs else size
-        up, down = (self.arrays(where, values + side * step) for side in (1, -1))
-        found = {}
-        for key, centre in here.items():
-            if centre.dtype.kind == "f" and np.isfinite(centre).all():
-                ahead, behind = (up[key] - centre) / size, (centre - down[key]) / size
-                jumps = np.abs(ahead - behind) > 0.5 * np.maximum(np.abs(ahead), np.abs(behind))
-                flatter = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
-                found[key] = np.where(jumps, flatter, (ahead + behind) / 2)
-        return found
+def _slope(*arguments: Any) -> Array:
+    return _level_and_slope(*arguments)[1]
 
 
-def _listed(estimates: Estimates, sample: Averager, variables: Any) -> list[_Variable]:
+def _slope_over_level(*arguments: Any) -> Array:
+    return jnp.concatenate(_level_and_slope(*arguments)[::-1], axis=2)
+
+
+def _ratio_over_count(*arguments: Any) -> Array:
+    level, slope = _level_and_slope(*arguments)
+    return jnp.concatenate([slope / jnp.where(level != 0, level, 1), level != 0], axis=2)
+
+
+def _difference(function: ModelFunction, shared: tuple, pair: PyTree, uniforms: Array) -> Array:
+    (params, columns), (unit, amounts) = shared, pair
+    units = (Change(*parts).added_to(unit) for parts in zip(columns, amounts, strict=True))
+    new, old = (predicted(function, params, [one], uniforms) for one in units)
+    return new - old
+
+
+def _listed(
+    estimates: Estimates, variables: Any, data: Any, n_draws: int
+) -> tuple[Averager, list[Variable]]:
+    spec, fitted = estimates.fit.spec, estimates.fit.data
+    sample = Averager(spec, fitted if data is None else data, n_draws)
     several = isinstance(variables, list | tuple | pd.Index)
-    names = sample.spec.variables if variables is None else variables if several else [variables]
+    names = spec.variables if variables is None else variables if several else [variables]
     if not len(names):
         raise ModelError("variables is empty. Name at least one column.")
-    fitted = sample.spec.table(estimates.fit.data)
-    warn_if_unread(sample.spec, sample.data, estimates.fit.data, stacklevel=4)
-    return [_Variable(sample, fitted, name) for name in names]
+    warn_if_unread(spec, data, fitted, stacklevel=4)
+    return sample, [Variable(sample, spec.laid_out(fitted), name) for name in dict.fromkeys(names)]
 
 
-def _gathered(
-    estimates: Estimates, sample: Averager, parts: dict[tuple, Quantity], errors: Any
+def _table(
+    estimates: Estimates, sample: Averager, effects: list[Effect], errors: str | KrinskyRobb
 ) -> Derived:
+    """A row for each effect, each alternative in which it changes, and each outcome."""
     labels, places = sample.outcomes(estimates.point.params)
 
-    def quantity(params: PyTree, few_draws: bool) -> Array:
-        return jnp.concatenate([part(params, few_draws)[places] for part in parts.values()])
+    def parts() -> Iterator[Part]:
+        first_row = 0
+        for _, variable, kernel, changes in effects:
+            for where, rows, of_case in variable.moves():
+                columns, amounts = zip(*changes(where), strict=True)
+                mean = sample.by_outcome(kernel, amounts, of_case, len(rows))
+                entries = (first_row + rows[:, None]) * len(labels) + np.arange(len(labels))
+                yield entries.ravel(), functools.partial(effect, mean, columns, len(rows))
+            first_row += len(variable.changed)
 
-    rows = [(*key, label) for key in parts for label in labels]
-    index = pd.MultiIndex.from_tuples(rows, names=["variable", "changed", "outcome"])
-    if not isinstance(sample.data, ChoiceData):
+    def effect(mean: Callable, columns: Any, n_rows: int, params: PyTree, few_draws: bool) -> Array:
+        terms = mean((params, columns), few_draws)
+        terms = terms.reshape(n_rows, -1, terms.shape[-1])[:, places]
+        # A second term is a denominator, to which the cases of every row add.
+        return (terms[..., 0] / terms[..., 1:].sum(axis=0).prod(axis=1)).ravel()
+
+    rows = [(name, label) for name, variable, *_ in effects for label in variable.changed]
+    require_room_for(estimates, len(rows) * len(labels), errors)
+    outer, inner = pd.MultiIndex.from_tuples(rows), pd.MultiIndex.from_arrays([labels.tolist()])
+    codes = [*(np.repeat(c, len(labels)) for c in outer.codes), np.tile(inner.codes[0], len(rows))]
+    names = ["variable", "changed", "outcome"]
+    index = pd.MultiIndex([*outer.levels, *inner.levels], codes, names=names)  # type: ignore
+    if not isinstance(sample.table, ChoiceData):
         index = index.droplevel(["changed", "outcome"] if len(labels) == 1 else "changed")
-    return propagated(estimates, quantity, index, errors)
+    return propagated(estimates, parts(), index, errors)
 
 
-def _sample_of(estimates: Estimates, data: Any, n_draws: int) -> Averager:
-    return Averager(estimates.fit.spec, estimates.fit.data if data is None else data, n_draws)
+def _slopes(variable: Variable, kernel: Kernel, *, in_logs: bool) -> Effect:
+    return variable.name, variable, kernel, lambda where: [variable.tangent(where, in_logs=in_logs)]
+
+
+def _step(variable: Variable, levels: Sequence[Hashable], level: Hashable) -> Effect:
+    name = variable.name if levels == [0, 1] else f"{variable.name}[{level}]"
+    ends = level, levels[0]
+    return name, variable, _difference, lambda where: [variable.set_to(where, end) for end in ends]
 
 
 def marginal_effects(
@@ -140,27 +124,13 @@ def marginal_effects(
     errors: str | KrinskyRobb,
     n_draws: int,
 ) -> Derived:
-    sample, parts = _sample_of(estimates, data, n_draws), {}
-
-    def slope(inputs: PyTree, params: PyTree, few_draws: bool) -> Array:
-        return sample.mean(_slopes, params, inputs, few_draws)[1]
-
-    def change(new: PyTree, old: PyTree, params: PyTree, few_draws: bool) -> Array:
-        after, before = (sample.mean(predicted, params, one, few_draws) for one in (new, old))
-        return after - before
-
-    for variable in _listed(estimates, sample, variables):
-        for label, where in variable.places():
-            if variable.levels is None:
-                inputs = sample.arrays, variable.tangent(where, in_logs=False)
-                parts[variable.name, label] = functools.partial(slope, inputs)
-                continue
-            first, *others = variable.levels
-            old = variable.arrays(where, first)
-            for level in others:
-                name = variable.name if variable.levels == [0, 1] else f"{variable.name}[{level}]"
-                parts[name, label] = functools.partial(change, variable.arrays(where, level), old)
-    return _gathered(estimates, sample, parts, errors)
+    (sample, listed), effects = _listed(estimates, variables, data, n_draws), []
+    for variable in listed:
+        if variable.levels is None:
+            effects.append(_slopes(variable, _slope, in_logs=False))
+        else:
+            effects += [_step(variable, variable.levels, level) for level in variable.levels[1:]]
+    return _table(estimates, sample, effects, errors)
 
 
 def elasticities(
@@ -171,34 +141,24 @@ def elasticities(
     errors: str | KrinskyRobb,
     n_draws: int,
 ) -> Derived:
-    sample, parts = _sample_of(estimates, data, n_draws), {}
-
-    def elasticity(inputs: PyTree, params: PyTree, few_draws: bool) -> Array:
-        level, slope, ratio, count = sample.mean(_slopes, params, inputs, few_draws)
-        return slope / level if aggregate else ratio / count
-
-    for variable in _listed(estimates, sample, variables):
-        if variable.levels is not None:
-            raise ModelError(
-                f"{variable.name!r} is a dummy or a category, and has no elasticity. Use "
-                "marginal_effects, which gives its discrete change."
-            )
-        for label, where in variable.places():
-            inputs = sample.arrays, variable.tangent(where, in_logs=True)
-            parts[variable.name, label] = functools.partial(elasticity, inputs)
-    return _gathered(estimates, sample, parts, errors)
+    sample, listed = _listed(estimates, variables, data, n_draws)
+    for variable in (variable for variable in listed if variable.levels is not None):
+        raise ModelError(
+            f"{variable.name!r} is a dummy or a category, and has no elasticity. Use "
+            "marginal_effects, which gives its discrete change."
+        )
+    kernel = _slope_over_level if aggregate else _ratio_over_count
+    return _table(estimates, sample, [_slopes(v, kernel, in_logs=True) for v in listed], errors)
 
 
 def shares(
     estimates: Estimates, data: Any, relative_to: Any, errors: str | KrinskyRobb, n_draws: int
 ) -> Derived:
-    samples = [
-        _sample_of(estimates, one, n_draws)
-        for one in (data, relative_to)[: 1 + (relative_to is not None)]
-    ]
-    baseline = estimates.fit.data if relative_to is None else relative_to
-    warn_if_unread(estimates.fit.spec, samples[0].data, baseline, stacklevel=3)
-    if len({getattr(sample.data, "counts", None) is None for sample in samples}) > 1:
+    spec, fitted = estimates.fit.spec, estimates.fit.data
+    given = [fitted if data is None else data, *([] if relative_to is None else [relative_to])]
+    samples = [Averager(spec, one, n_draws) for one in given]
+    warn_if_unread(spec, given[0], fitted if relative_to is None else relative_to, stacklevel=3)
+    if len({spec.frequencies(one) is None for one in given}) > 1:
         warnings.warn(
             "One of these data sets weights each case by its number of people, and the other does "
             "not, so the difference is not the scenario's alone. Build both with count=.",
@@ -208,11 +168,9 @@ def shares(
     outcomes = [sample.outcomes(estimates.point.params) for sample in samples]
     index = outcomes[0][0].union(outcomes[-1][0], sort=False)
 
-    def quantity(params: PyTree, few_draws: bool) -> Array:
-        total = jnp.zeros(len(index))
-        for sign, sample, (labels, places) in zip((1, -1), samples, outcomes, strict=False):
-            means = sample.mean(predicted, params, sample.arrays, few_draws)
-            total = total.at[index.get_indexer(labels)].add(sign * means[places])
-        return total
+    def part(k: int) -> Part:
+        (labels, places), mean = outcomes[k], samples[k].by_outcome(predicted)
+        return index.get_indexer(labels), lambda *point: (-1) ** k * mean(*point)[places, 0]
 
-    return propagated(estimates, quantity, index, errors)
+    parts = map(part, range(len(samples)))
+    return propagated(estimates, parts, index, errors)

@@ -70,17 +70,17 @@ def wald_test(
 
         function = differences
 
-    found = derive(estimates, function, "delta", None)
-    if found.bse.isna().all() and estimates.covariance.note:
+    derived = derive(estimates, function, "delta", None)
+    if derived.bse.isna().all() and estimates.covariance.note:
         raise ModelError(estimates.covariance.note)
-    if not (found.bse > 0).all():
+    if not (derived.bse > 0).all():
         raise ModelError(
             "Part of this hypothesis has no variance: it involves only parameters that are fixed "
             "or on a bound. Leave that part out."
         )
-    gaps, cov = found.params.to_numpy(), found.cov_params().to_numpy()
+    gaps, cov = derived.params.to_numpy(), derived.cov_params().to_numpy()
     weighting, rank = inverse_variance(cov)
-    untested = np.abs(gaps - cov @ weighting @ gaps) / found.bse.to_numpy()
+    untested = np.abs(gaps - cov @ weighting @ gaps) / derived.bse.to_numpy()
     if rank < len(gaps) and untested.max() > 1e-3:
         raise ModelError(
             f"Only {rank} of these {len(gaps)} restrictions can be tested. Either they contradict "
@@ -88,7 +88,7 @@ def wald_test(
         )
     statistic = float(gaps @ weighting @ gaps)
     note = "Part of it rests on a boundary, where the test does not hold." * bool(
-        np.any(found._untested)
+        np.any(derived._untested)
     )
     note = f"{note} {estimates.covariance.note}".strip()
     return Test("Wald test", statistic, int(rank), upper_tail(statistic, int(rank)), note)
@@ -173,9 +173,9 @@ def lr_test(estimates: Estimates, restricted: Estimates) -> Test:
     kept = restricted.params[~restricted.point.fixed | (restricted.params != 0)].index
     parameters = zip(estimates.fit.spec.function.parameters, estimates.point.fixed, strict=True)
     added = [p for p, is_fixed in parameters if not is_fixed and p.name not in kept]
-    spreads = [p.name for p in added if p.lower == 0 and (p.is_spread or "loading" in p.name)]
+    spreads = [p.name for p in added if p.lower == 0 and (p.is_spread or p.is_loading)]
     statistic, notes, masses = max(statistic, 0), [], np.ones(1)
-    if len(spreads) == 1 or (spreads and any(p.coupled or "loading" in p.name for p in added)):
+    if len(spreads) == 1 or (spreads and any(p.coupled or p.is_loading for p in added)):
         masses = np.array([0.5, 0.5])
         notes += ["The p-value is an upper bound."] * (len(spreads) > 1)
     elif spreads:

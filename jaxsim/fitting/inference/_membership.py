@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
@@ -12,15 +10,15 @@ from jaxsim.data import ChoiceData, by_chooser
 from jaxsim.errors import DataError, ModelError
 from jaxsim.fitting.request._record import Fit
 from jaxsim.models import LogitMixture
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Task
 
 
-@compiled
-def _log_probabilities(
-    function: LogitMixture, params: PyTree, arrays: PyTree, posterior: bool
-) -> Float[Array, "unit class"]:
-    tastes, no_draws = function.posterior if posterior else function.tastes, jnp.zeros((1, 0))
-    return jax.vmap(lambda unit: tastes(params, unit, no_draws).log_weights)(arrays)
+def _prior(function: LogitMixture, params: PyTree, unit: PyTree) -> Float[Array, " class"]:
+    return function.class_shares(params, unit)
+
+
+def _posterior(function: LogitMixture, params: PyTree, unit: PyTree) -> Float[Array, " class"]:
+    return jnp.exp(function.posterior(params, unit, jnp.zeros((1, 0))).log_weights)
 
 
 def membership(fit: Fit, data: Any, posterior: bool) -> pd.DataFrame:
@@ -30,12 +28,12 @@ def membership(fit: Fit, data: Any, posterior: bool) -> pd.DataFrame:
             f"Only a LatentClassLogit has classes, and this is a {type(fit.model).__name__}."
         )
     data = by_chooser(data) if posterior and isinstance(data, ChoiceData) else data
-    if posterior and getattr(data, "choice", ()) is None:
+    if posterior and isinstance(data, ChoiceData) and data.choice is None:
         raise DataError(
             "Posterior membership needs choices, and these data have none. Pass posterior=False, "
             "or build the data with choice=."
         )
     arrays = fit.spec.arrays(data, outcomes=posterior)
-    with jax.enable_x64(True):
-        logs = _log_probabilities(function, fit.outcome.point.params, arrays, bool(posterior))
-    return pd.DataFrame(np.exp(np.asarray(logs)), data.units, list(function.latent_classes))
+    task = Task(_posterior if posterior else _prior, function, fit.outcome.point.params)
+    shares = fit.spec.each_unit(task, data, arrays)
+    return pd.DataFrame(shares, data.units, list(function.latent_classes))

@@ -1,5 +1,6 @@
 """McFadden's (1996) tests for coefficients that vary more than a logit or a mixed logit allows."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
-from jaxsim.data import by_chooser, frequencies
+from jaxsim.data import by_chooser, frequencies, unpacked
 from jaxsim.errors import ModelError
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._hypotheses import Test, lr_test, wald_test
@@ -36,10 +37,14 @@ def _with_artificial_variables(
 ) -> Test:
     """Theorem 6.3."""
     fit, data = estimates.fit, by_chooser(estimates.fit.data)
-    p = predict(estimates, data, 1, False).to_numpy()[:, :, None]
+    table, shares = fit.spec.laid_out(data), predict(estimates, data, 1, False).to_numpy()
+    p = np.zeros((*table.available.shape, 1))
+    p[table.available, 0] = shares[data.available]
     z = (v - (p * v).sum(axis=1, keepdims=True)) ** 2 / 2
-    known, new = ((a - (p * a).sum(axis=1, keepdims=True))[data.available] for a in (x, z))
-    columns = {f"artificial({names[k]})": z[:, :, k] for k in _independent(known, new)}
+    known, new = ((a - (p * a).sum(axis=1, keepdims=True))[table.available] for a in (x, z))
+    columns = {
+        f"artificial({names[k]})": unpacked(z[:, :, k], table) for k in _independent(known, new)
+    }
     larger = choice_specification(estimates).with_terms(list(columns))
     options: dict[str, object] = {"start": estimates.params}
     if (cluster := estimates.cluster) is not None and data is not fit.data:
@@ -78,16 +83,17 @@ def mixing_test(
     data = by_chooser(fit.data)
     spec = choice_specification(estimates)
     arrays, known = spec.arrays(data), list(spec.coefficient_names)
-    x, free = data.unpad(arrays["x"]), estimates.params.index[~estimates.point.held]
-    v = np.stack([x[:, :, known.index(n)] if n in known else data.column(n) for n in names], axis=2)
+    x, table = data.unpad(arrays["x"]), spec.laid_out(data)
+    v = np.stack([x[:, :, known.index(n)] if n in known else table.column(n) for n in names], 2)
     if spec.with_terms([]) is not None:
         return _with_artificial_variables(
             estimates, refit, names, x[:, :, ~estimates.point.fixed], v
         )
-    if random := [name for name in names if f"sd({name})" in free or f"spread({name})" in free]:
+    free = itertools.compress(function.parameters, ~estimates.point.held)
+    if random := [parameter.spreads for parameter in free if parameter.spreads in names]:
         raise ModelError(f"The variance of {random[0]} is already estimated. Test the others.")
     inputs = arrays, data.pad(v)
-    new = each_unit(_variance_scores, function, estimates.point.params, inputs, n_draws)
+    new = each_unit(_variance_scores, estimates, function, data, inputs, n_draws)
     own = fit.outcome.derivatives.scores[:, ~estimates.point.held]  # type: ignore
     kept = _independent(own, new)
     scores = data.weights[:, None] * np.column_stack([own, new[:, kept]])

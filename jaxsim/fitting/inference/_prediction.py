@@ -11,17 +11,16 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxsim.draws import Stream
 from jaxsim.errors import DataError, FitWarning, ModelError
-from jaxsim.fitting.inference._averages import shared_uniforms
+from jaxsim.fitting.inference._averages import prediction_uniforms
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._model_check import require_converged
 from jaxsim.fitting.inference._scenarios import warn_if_unread
 from jaxsim.fitting.inference._welfare import choice_specification
-from jaxsim.fitting.likelihood._objective import Objective
+from jaxsim.fitting.likelihood._objective import LikelihoodObjective
 from jaxsim.fitting.request._uniforms import Uniforms
-from jaxsim.models import LogitMixture, Problem
-from jaxsim.runtime import Processes, compiled
+from jaxsim.models import LogitMixture, padding_of
+from jaxsim.runtime import Runner, Task
 
 _WIDE_LOGNORMAL = 1.5
 
@@ -33,18 +32,13 @@ class Coefficients(NamedTuple):
     std: pd.DataFrame
 
 
-@compiled
-def _mapped(one: Callable, function: Any, params: PyTree, arrays: PyTree, stream: Stream) -> Any:
-    # All units share the draws, so a unit's result does not depend on who else is in the data.
-    uniforms = stream.block(0, 0, stream.n_draws)
-    return jax.lax.map(lambda unit: one(function, params, unit, uniforms), arrays)
-
-
-def each_unit(one: Callable, function: Any, params: PyTree, arrays: PyTree, n_draws: int) -> Any:
-    """``one(function, params, unit, uniforms)`` for every unit, as NumPy arrays."""
-    with jax.enable_x64(True):
-        stream = shared_uniforms(n_draws, function.n_dims)
-        return jax.tree.map(np.asarray, _mapped(one, function, params, arrays, stream))
+def each_unit(
+    kernel: Callable, estimates: Estimates, function: Any, data: Any, arrays: PyTree, n_draws: int
+) -> PyTree:
+    """``kernel(function, params, unit, uniforms)`` at the estimates, as NumPy arrays."""
+    uniforms = prediction_uniforms(n_draws, function.n_dims)
+    task = Task(kernel, function, estimates.point.params)
+    return estimates.fit.spec.each_unit(task, data, arrays, uniforms)
 
 
 def _index(labels: Any) -> pd.Index:
@@ -58,7 +52,7 @@ def _given_history(function: LogitMixture, params: PyTree, pair: PyTree, uniform
 
 
 def predict(estimates: Estimates, data: Any, n_draws: int, conditional: Any) -> Any:
-    fit, params = estimates.fit, estimates.point.params
+    fit = estimates.fit
     spec, data = fit.spec, fit.data if data is None else data
     function = spec.function if spec.moments is None else spec.function_for(data)
     if not function.can_predict:
@@ -67,7 +61,7 @@ def predict(estimates: Estimates, data: Any, n_draws: int, conditional: Any) -> 
         )
     arrays = spec.arrays(data, outcomes=False)
     warn_if_unread(spec, data, fit.data, stacklevel=3)
-    values = each_unit(type(function).predict, function, params, arrays, n_draws)
+    values = each_unit(type(function).predict, estimates, function, data, arrays, n_draws)
     if conditional is False:
         return spec.label_predictions(values, data)
     if not function.is_logit_mixture:
@@ -83,7 +77,10 @@ def predict(estimates: Estimates, data: Any, n_draws: int, conditional: Any) -> 
             "with the same labels."
         )
     past = jax.tree.map(lambda leaf: leaf[places], past)
-    own = each_unit(_given_history, function, params, (arrays, past), n_draws)
+    lengths = np.bincount(data.unit_of_case), np.bincount(history.unit_of_case)[places]
+    runner = Runner((arrays, past), None, padding_of(np.maximum(*lengths)))
+    uniforms = prediction_uniforms(n_draws, function.n_dims)
+    own = runner.run(Task(_given_history, function, estimates.point.params), uniforms).each
     return spec.label_predictions(np.where((places >= 0)[:, None, None], own, values), data)
 
 
@@ -107,7 +104,7 @@ def individual_coefficients(estimates: Estimates, data: Any, n_draws: int) -> Co
     arrays, function, names = spec.arrays(data), spec.function_for(data), spec.coefficient_names
     _warn_of_wide_lognormals(estimates)
     moments = type(function).taste_moments
-    mean, variance = each_unit(moments, function, estimates.point.params, arrays, n_draws)
+    mean, variance = each_unit(moments, estimates, function, data, arrays, n_draws)
     parts = mean, np.sqrt(np.maximum(variance, 0))
     units = _index(spec.unit_labels(data))
     return Coefficients(*(pd.DataFrame(x[:, : len(names)], units, list(names)) for x in parts))
@@ -123,13 +120,13 @@ def log_likelihoods(estimates: Estimates, data: Any, n_draws: int) -> pd.Series:
     with jax.enable_x64(True):
         arrays, function = fit.spec.arrays(data), fit.spec.function_for(data)
         labels = _index(fit.spec.unit_labels(data))
-        problem = Problem(function, params, arrays, jnp.ones(len(labels)))
         adapts = estimates.outcome.is_adapted or function.adapts_by_default(arrays)
-        adapted = function.adapted() if adapts else None
-        stream = shared_uniforms(n_draws, (adapted or function).n_dims)
-        uniforms = Uniforms("sobol", 0, len(labels), stream.n_dims, np.float64)
-        objective = Objective(problem, adapted, uniforms, np.dtype(float), Processes(), None)
+        function = (function.adapted() if adapts else None) or function
+        n_draws = prediction_uniforms(n_draws, function.n_dims).n_draws
+        uniforms = Uniforms("sobol", 0, len(labels), function.n_dims, np.float64)
+        runner = Runner(arrays, None, fit.spec.padding(data))
+        objective = LikelihoodObjective(function, runner, params, uniforms)
         x = np.asarray(ravel_pytree(params)[0])
-        if adapted is not None:
+        if function.is_adapted:
             objective.adapt(x)
-        return pd.Series(objective(x, stream.n_draws, 0).values, labels, name="log-likelihood")
+        return pd.Series(objective(x, n_draws, 0).values, labels, name="log-likelihood")

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import ChoiceData
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError, FitWarning, ModelError
-from jaxsim.fitting.inference._averages import Averager, shared_uniforms
+from jaxsim.fitting.inference._averages import Averager, prediction_uniforms
 from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._scenarios import warn_if_unread
@@ -23,7 +23,7 @@ from jaxsim.fitting.inference._weak_price import Divisor
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import ChoiceSpecification, HasTastes, ratio_moments
 
-_DRAWS_IN_ALL, _ROUGH_DRAWS_IN_ALL = 2**17, 2**13
+_DRAWS_IN_ALL, _FEW_DRAWS_IN_ALL = 2**17, 2**13
 
 
 def taste_function(estimates: Estimates) -> HasTastes:
@@ -100,12 +100,12 @@ class Population:
         spec, data = choice_specification(estimates), estimates.fit.data
         self._function, self._weights = taste_function(estimates), data.weights
         self._estimates, self._arrays = estimates, spec.arrays(data, outcomes=False)
-        self.terms = SharedTerms(spec, data, self._arrays["x"])
+        self.terms = SharedTerms(spec, spec.laid_out(data), self._arrays["x"])
 
     def __call__(self, params: PyTree, few_draws: bool = False) -> tuple[Array, Array]:
-        total = _ROUGH_DRAWS_IN_ALL if few_draws else _DRAWS_IN_ALL
+        total = _FEW_DRAWS_IN_ALL if few_draws else _DRAWS_IN_ALL
         count = 1 << (total // len(self._weights)).bit_length()
-        stream = shared_uniforms(count, self._function.taste_dims)
+        stream = prediction_uniforms(count, self._function.taste_dims)
         return _pooled(self._function, params, self._arrays, self._weights, stream)
 
     def wtp_moments(
@@ -199,7 +199,7 @@ def _why_no_mean(estimates: Estimates, price: str, *, scaled: bool) -> str:
 
 
 def _require_an_effect(estimates: Estimates, price: str) -> None:
-    varies = any(f"{word}({price})" in estimates.params for word in ("sd", "spread"))
+    varies = any(parameter.spreads == price for parameter in estimates.fit.spec.function.parameters)
     if estimates.params.get(price) == 0 and not varies:
         raise ModelError(f"The coefficient of {price} is zero, so nothing has a value in money.")
 
@@ -298,14 +298,14 @@ class _Surplus(eqx.Module):
 
     def __call__(
         self, function: HasTastes, params: PyTree, pair: PyTree, uniforms: Array
-    ) -> Float[Array, "case 1"]:
-        (after, _), (before, weights) = (self._points(function, params, u, uniforms) for u in pair)
-        new = function.best_utility(params, pair[0], after, uniforms)
-        old = function.best_utility(params, pair[1], before, uniforms)
+    ) -> Float[Array, "case 1 1"]:
+        (before, weights), (after, _) = (self._points(function, params, u, uniforms) for u in pair)
+        old = function.best_utility(params, pair[0], before, uniforms)
+        new = function.best_utility(params, pair[1], after, uniforms)
         gains = (old - new) / before[self.cost]
         if not self.is_median:
-            return gains @ weights[:, None]
-        return jax.vmap(_quantiles, (0, None, None))(gains, weights, jnp.array([0.5]))
+            return (gains @ weights)[:, None, None]
+        return jax.vmap(_quantiles, (0, None, None))(gains, weights, jnp.array([0.5]))[:, None]
 
 
 def surplus_change(
@@ -323,8 +323,8 @@ def surplus_change(
             f"Surplus needs utility to be linear in {price}, but it also enters {others[0]}."
         )
     before = estimates.fit.data if relative_to is None else relative_to
-    n_dims = taste_function(estimates).taste_dims
-    new, old = (Averager(spec, one, n_draws, n_dims) for one in (data, before))
+    scenario = spec.arrays(data, outcomes=False)
+    baseline = Averager(spec, before, n_draws, taste_function(estimates).taste_dims)
     if not (data.cases.equals(before.cases) and data.units.equals(before.units)):
         raise DataError(
             "A change in surplus compares the same cases under two scenarios. Build both data sets "
@@ -340,10 +340,9 @@ def surplus_change(
         population.scale_caution(for_mean=not why),
     ]
     note = _joined(*cautions, divisor.note_on_signs())
-
-    def quantity(params: PyTree, few_draws: bool) -> Array:
-        return old.mean(_Surplus(cost, bool(why)), params, (new.arrays, old.arrays), few_draws)
-
-    derived = propagated(estimates, quantity, pd.Index(["surplus"]), errors, note=note)
+    mean = baseline.mean(_Surplus(cost, bool(why)), scenario)
+    derived = propagated(
+        estimates, lambda *point: mean(*point)[0], pd.Index(["surplus"]), errors, note=note
+    )
     _warn(cautions, stacklevel=3)
     return derived

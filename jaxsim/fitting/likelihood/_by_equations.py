@@ -4,11 +4,12 @@ All start from a rough maximum of the simulated likelihood. They differ only in 
 """
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxsim.errors import Status
+from jaxsim.estimators import noise_of_total
 from jaxsim.fitting.likelihood._diagnosis import refuse_singular
 from jaxsim.fitting.likelihood._equation_objective import EquationObjective
 from jaxsim.fitting.likelihood._equations import Equations
@@ -17,10 +18,12 @@ from jaxsim.fitting.likelihood._search import Optimum, Search
 from jaxsim.fitting.likelihood._simulation_error import LARGE, SimulationError, no_error
 from jaxsim.fitting.likelihood._strategy import Solution
 from jaxsim.fitting.request._coordinates import Vector
-from jaxsim.fitting.request._methods import MSM, Method
+from jaxsim.fitting.request._methods import MSM
 from jaxsim.fitting.request._options import AutoDraws
-from jaxsim.fitting.request._record import JTest, j_test_of
-from jaxsim.models import Problem
+from jaxsim.fitting.request._record import Job, JTest, j_test_of
+from jaxsim.fitting.request._uniforms import draws_needed, with_enough_draws
+from jaxsim.models import ChoiceSpecification
+from jaxsim.runtime import Runner
 
 PILOT_DRAWS = AutoDraws(tolerance=0.06, limit=2048)
 _DEFAULT_DRAWS = AutoDraws(tolerance=0.1, limit=4096)
@@ -40,17 +43,13 @@ class Root(NamedTuple):
 
 
 class RootSearch:
-    def __init__(
-        self,
-        pilot: Optimum,
-        search: Search,
-        problem: Problem,
-        method: Method,
-        draws: str,
-        seed: int,
-        cluster: Any,
-    ) -> None:
-        self._pilot, self._likelihood, self._problem, self._method = pilot, search, problem, method
+    def __init__(self, pilot: Optimum, search: Search, job: Job, runner: Runner) -> None:
+        self._pilot, self._likelihood, self._job, method = pilot, search, job, job.request.method
+        self._options = method if isinstance(method, MSM) else MSM()
+        if self._options.extra:
+            spec = cast(ChoiceSpecification, job.spec)
+            extra = spec.extra_instruments(self._options.extra, job.data)
+            runner = job.runner({**job.problem.data, "extra": extra})
         # A parameter that the likelihood holds on a bound has no equation to satisfy.
         held, coordinates = np.asarray(pilot.state.held), copy.copy(search.coordinates)
         coordinates.lower, coordinates.upper = (
@@ -58,9 +57,9 @@ class RootSearch:
         )
         coordinates.fixed = held
         directions = coordinates.stored_jacobian(pilot.x)[:, ~held]
-        self._objective = EquationObjective(problem, directions, draws, seed, cluster)
-        self._search = Search(self._objective, coordinates, search.progress)  # type: ignore
-        self._is_diagonal = isinstance(method, MSM) and method.weighting == "diagonal"
+        self._objective = EquationObjective(job, runner, directions)
+        self._search = Search(self._objective, coordinates, search.progress)
+        self._is_diagonal = self._options.weighting == "diagonal"
 
     def _hessian(self, x: Vector) -> np.ndarray:
         """The log-likelihood's, in the stored parameters: the expected Jacobian of a score."""
@@ -80,6 +79,8 @@ class RootSearch:
         self._objective.begin(equations, stored, n_draws, self._is_diagonal, follow)
         self._objective.jacobian = jacobian
         tolerance, enough = _SETTLED if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
+        # A smooth score has an exact root, and the solver's own tolerance finds it.
+        tolerance *= not (equations.is_score and equations.is_smooth)
         optimum = self._search.climb(
             x, n_draws, tolerance=tolerance, max_steps=0 if self._objective.n_failed else 30
         )
@@ -129,24 +130,17 @@ class RootSearch:
         )
 
     def _root(self, adapted: Any, x: Vector, n_draws: int) -> tuple[Optimum, Equations]:
-        method, rounds = self._method, rounds_of(self._method, self._problem, adapted, n_draws)
-        is_iterated = not isinstance(method, MSM) or method.instruments == "iterated"
+        rounds, has_extra = rounds_of(self._job, adapted, n_draws), bool(self._options.extra)
+        is_iterated = self._options.instruments == "iterated"
         if rounds[0].is_score:
             optimum = self._round(rounds[0], x, n_draws, self._hessian(x))
-            optimum = (
-                self._with_jacobian(optimum, self._hessian(optimum.x))
-                if optimum.converged
-                else optimum
-            )
-        elif is_iterated and not getattr(method, "extra", None):
+            if optimum.converged:
+                optimum = self._with_jacobian(optimum, self._hessian(optimum.x))
+        elif is_iterated and not has_extra:
             optimum = self._renewing(rounds[0], x, n_draws)
         else:
             # Each further round renews the instruments and the weighting.
-            n_more = (
-                _MOST_ROUNDS
-                if is_iterated
-                else len(rounds) > 1 or bool(getattr(method, "extra", None))
-            )
+            n_more = _MOST_ROUNDS if is_iterated else len(rounds) > 1 or has_extra
             optimum = self._round(rounds[0], x, n_draws)
             for _ in range(n_more):
                 if not optimum.converged or (is_iterated and optimum.state.n_steps == 0):
@@ -164,46 +158,46 @@ class RootSearch:
             optimum.terms.scores,
             *(search.evaluate(optimum.x, optimum.n_draws, k)[1].scores for k in (1, 2)),
         ]
-        moves = (weights[:, None] * (runs - np.mean(runs, axis=0)) @ inverse).reshape(
-            -1, len(inverse)
-        )
-        spread, gap = moves.T @ moves / 2, (optimum.x - self._pilot.x) * is_score
+        moves = np.stack(runs) @ inverse
+        with np.errstate(invalid="ignore"):
+            spread, _ = noise_of_total(moves, weights, processes=self._objective.processes)
+        gap = (optimum.x - self._pilot.x) * is_score
         # Only a gap that the spread and the pilot's own error cannot explain counts as bias.
         noise = 9 * (np.diagonal(spread) + PILOT_DRAWS.tolerance**2 * np.diagonal(inverse))
-        error = no_error(len(gap))._replace(spread=spread, bias=np.where(gap**2 > noise, gap, 0))
+        bias = np.where(gap**2 > noise, gap, 0)
+        error = no_error(len(gap)).in_search._replace(spread=spread, bias=bias)
         jacobian = search.coordinates.reported(optimum.x)[1]
         errors = np.sqrt(np.diagonal(jacobian @ inverse @ jacobian.T))
-        return error._replace(
-            ratios=error.reported(jacobian) / np.where(errors > 0, errors, np.inf)
-        )
+        ratios = error.root_mean_square(jacobian) / np.where(errors > 0, errors, np.inf)
+        return SimulationError(error, np.asarray(ratios), 0.0)
 
-    def solve(self, adapted: Any, plan: int | AutoDraws | None) -> Root:
+    def solve(self, adapted: Any) -> Root:
+        plan = self._job.request.n_draws
         auto = _DEFAULT_DRAWS if plan is None else plan
-        count = min(256, auto.limit) if isinstance(auto, AutoDraws) else int(auto)
-        while True:
-            optimum, equations = self._root(adapted, self._pilot.x, count)
-            if self._objective.n_failed:
-                text = (
-                    f"Accept-reject accepted none of its {equations.counts(count)[0]:,} "
-                    f"proposals for {self._objective.n_failed:,} units, whose scores are missing. "
-                    "Raise MSS(n_proposals=...), or use bound='ghk' or another simulator."
-                )
-                optimum = optimum.with_status(Status.OUT_OF_UNIFORMS)
-                return Root(
-                    self._finished(optimum, no_error(len(optimum.x), np.nan)), None, text, ""
-                )
-            if not optimum.converged:
-                return Root(self._finished(optimum, no_error(len(optimum.x), np.nan)), None, "", "")
-            error = self._error(optimum, equations.is_score)
-            worst = float(error.ratios.max())
-            if not isinstance(auto, AutoDraws) or worst <= auto.tolerance or count >= auto.limit:
-                break
-            count = min(
-                auto.limit, count * 2 ** int(np.ceil(np.log2(1.2 * (worst / auto.tolerance) ** 2)))
-            )
+        first, limit = (256, auto.limit) if isinstance(auto, AutoDraws) else (int(auto),) * 2
+        tolerance = auto.tolerance if isinstance(auto, AutoDraws) else np.inf
 
+        def attempt(count: int) -> tuple[tuple[Optimum, Equations, SimulationError], int]:
+            optimum, equations = self._root(adapted, self._pilot.x, count)
+            if self._objective.n_failed or not optimum.converged:
+                return (optimum, equations, no_error(len(optimum.x), np.nan)), 0
+            error = self._error(optimum, equations.is_score)
+            return (optimum, equations, error), draws_needed(count, error.ratios.max() / tolerance)
+
+        optimum, equations, error = with_enough_draws(attempt, first, limit)
+        count, worst = optimum.n_draws, float(error.ratios.max())
+        if self._objective.n_failed:
+            text = (
+                f"Accept-reject accepted none of its {equations.counts(count)[0]:,} "
+                f"proposals for {self._objective.n_failed:,} units, whose scores are missing. "
+                "Raise MSS(n_proposals=...), or use bound='ghk' or another simulator."
+            )
+            optimum = optimum.with_status(Status.OUT_OF_UNIFORMS)
+            return Root(self._finished(optimum, error), None, text, "")
+        if not optimum.converged:
+            return Root(self._finished(optimum, error), None, "", "")
         caution, errors = "", np.sqrt(np.diagonal(optimum.inverse_hessian()))
-        bias = np.abs(error.bias) / np.where(errors > 0, errors, np.inf)
+        bias = np.abs(error.in_search.bias) / np.where(errors > 0, errors, np.inf)
         if bias.max() > LARGE:
             name = self._search.coordinates.names[int(bias.argmax())]
             caution = (

@@ -9,7 +9,7 @@ from jaxsim.fitting.likelihood._by_equations import PILOT_DRAWS, RootSearch
 from jaxsim.fitting.likelihood._class_starts import from_class_starts
 from jaxsim.fitting.likelihood._diagnosis import boundary_note, failure, on_boundary, separation
 from jaxsim.fitting.likelihood._notes import Cures, maxima_note, simulation_note
-from jaxsim.fitting.likelihood._objective import Objective
+from jaxsim.fitting.likelihood._objective import LikelihoodObjective
 from jaxsim.fitting.likelihood._rounds import rounds_of
 from jaxsim.fitting.likelihood._search import Search
 from jaxsim.fitting.likelihood._simulation_error import no_error
@@ -20,26 +20,21 @@ from jaxsim.fitting.likelihood._strategy import (
     give_up,
     solve,
 )
-from jaxsim.fitting.request._coordinates import Coordinates
-from jaxsim.fitting.request._methods import MASS, MSM, Method
+from jaxsim.fitting.request._methods import MASS, MSM
 from jaxsim.fitting.request._options import MSL, AutoDraws
-from jaxsim.fitting.request._progress import Progress
-from jaxsim.fitting.request._record import Outcome, Point, Request, Scores
+from jaxsim.fitting.request._record import Job, Outcome, Point, Request, Scores
 from jaxsim.fitting.request._uniforms import Uniforms, checked_plan
-from jaxsim.models import Problem, Specification
+from jaxsim.models import Problem
 
 
-def by_likelihood(
-    spec: Specification,
-    data: Any,
-    problem: Problem,
-    coordinates: Coordinates,
-    request: Request,
-    clusters: Any,
-    progress: Progress,
-) -> Outcome:
-    method, draws, seed, dtype = request.method, request.draws, request.seed, request.dtype
-    processes, mesh, n_starts = spec.processes, request.devices, request.n_starts or 1
+def by_likelihood(job: Job) -> Outcome:
+    spec, data, problem, coordinates, request, _, (_, processes, dtype), progress = job
+    method, draws, seed, n_starts = (
+        request.method,
+        request.draws,
+        request.seed,
+        request.n_starts or 1,
+    )
     adapted = _adapted(problem, request.adapt, draws)
     if adapted is not None:
         adapted.check(coordinates.params(coordinates.start), problem.data)
@@ -51,15 +46,19 @@ def by_likelihood(
     if not isinstance(method, MSL):
         if frequencies is not None:
             raise ModelError("Counted choices take only method='msl', the default.")
-        _require_plain(uniforms, mesh, dtype)
+        if uniforms.given is not None or dtype != np.float64:
+            raise ModelError(
+                "For this model only method='msl' takes an array of draws, or float32."
+            )
         # Options that the model cannot take are refused before the pilot, and not after it.
-        rounds_of(method, problem, adapted, 1)
+        rounds_of(job, adapted, 1)
         # The pilot is no part of the estimator, so it takes the most accurate draws.
         uniforms = Uniforms("sobol", seed, problem.n_units, n_dims, dtype)
         plan = PILOT_DRAWS if n_dims else 1
     limits = coordinates.lower.tolist(), coordinates.upper.tolist()
     processes.require_same((limits, plan, seed, adapted is None, request.n_starts, method))
-    objective = Objective(problem, adapted, uniforms, dtype, processes, mesh)
+    function, runner = adapted or problem.log_likelihood, job.runner()
+    objective = LikelihoodObjective(function, runner, problem.start, uniforms)
     search = Search(objective, coordinates, progress, frequencies)
 
     hidden = processes.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
@@ -88,9 +87,8 @@ def by_likelihood(
                 solution, coordinates.names, plan, _cures(problem, adapted, uniforms)
             )
         else:
-            extended = _with_extras(problem, method, spec, data)
-            roots = RootSearch(solution.optimum, search, extended, method, draws, seed, clusters)
-            solution, j_test, message, caution = roots.solve(adapted, request.n_draws)
+            roots = RootSearch(solution.optimum, search, job, runner)
+            solution, j_test, message, caution = roots.solve(adapted)
             flagged |= solution.optimum.state.held & ~coordinates.fixed
     optimum, error = solution
     if optimum.converged:
@@ -108,7 +106,7 @@ def by_likelihood(
         llf=float(optimum.terms.value),
         n_draws=optimum.n_draws if problem.n_dims else 0,
         is_adapted=adapted is not None and isinstance(method, MSL),
-        simulation_error=error.reported(point.jacobian),
+        simulation_error=np.asarray(error.in_search.root_mean_square(point.jacobian)),
         maxima=maxima,
         method=type(method).__name__.lower(),
         j_test=j_test,
@@ -134,18 +132,6 @@ def _if_not_adapted(request: Request, problem: Problem, adapted: Any) -> tuple[s
     else:
         return ()
     return (f"adapt=True is ignored: {why}. Leave it out.",)
-
-
-def _require_plain(uniforms: Uniforms, mesh: Any, dtype: np.dtype) -> None:
-    if uniforms.given is not None or mesh is not None or dtype != np.float64:
-        raise ModelError("Only method='msl' takes an array of draws, devices or float32.")
-
-
-def _with_extras(problem: Problem, method: Method, spec: Any, data: Any) -> Problem:
-    if not (isinstance(method, MSM) and method.extra):
-        return problem
-    arrays = {**problem.data, "extra": spec.extra_instruments(method.extra, data)}
-    return Problem(problem.log_likelihood, problem.start, arrays, problem.weights)
 
 
 def _adapted(problem: Problem, adapt: Any, draws: Any) -> Any:

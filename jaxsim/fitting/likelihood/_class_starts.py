@@ -9,6 +9,7 @@ from jaxsim.fitting.likelihood._simulation_error import no_error
 from jaxsim.fitting.likelihood._strategy import Solution, maxima_table
 from jaxsim.fitting.request._coordinates import Vector
 from jaxsim.fitting.request._record import Request
+from jaxsim.fitting.request._starts import distinct
 from jaxsim.models import ClassSearch
 
 # Searches whose log-likelihoods differ by less than this many roundings reached the same height.
@@ -30,18 +31,16 @@ def from_class_starts(
     coordinates, rng = search.coordinates, np.random.default_rng(request.seed)
     given = (coordinates.start != classes.default_start) & ~coordinates.fixed
     n_starts = request.n_starts or (1 if (given | coordinates.fixed).all() else classes.n_starts)
-    found = [search.climb(classes.around(coordinates.start, given), 1)] if given.any() else []
+    optima = [search.climb(classes.around(coordinates.start, given), 1)] if given.any() else []
     wanted = np.where(given, coordinates.start, np.nan) if given.any() else None
-    found += [search.climb(classes.random_start(rng), 1) for _ in range(n_starts - len(found))]
+    optima += [search.climb(classes.random_start(rng), 1) for _ in range(n_starts - len(optima))]
     if request.n_starts is None and n_starts > 1:
-        while len(found) < _MOST_TIMES_THE_STARTS * n_starts and _is_rarely_reached(found):
-            found.append(search.climb(classes.random_start(rng), 1))
+        while len(optima) < _MOST_TIMES_THE_STARTS * n_starts and _is_rarely_reached(optima):
+            optima.append(search.climb(classes.random_start(rng), 1))
 
-    groups: list[list[Optimum]] = []
-    for optimum in sorted((one for one in found if one.converged), key=_depth):
-        is_known = groups and not _is_above(groups[-1][0], optimum)
-        groups[-1].append(optimum) if is_known else groups.append([optimum])
-    best = min(found, key=_depth)
+    maxima = sorted((one for one in optima if one.converged), key=_depth)
+    groups = distinct(maxima, lambda known, optimum: not _is_above(known, optimum))
+    best = min(optima, key=_depth)
     if groups and not _is_above(best, groups[0][0]):
         best = groups[0][0]
     best = _moved(search, best, classes.ordered(best.x, wanted))
@@ -53,7 +52,7 @@ def from_class_starts(
     if cause and best.converged:
         best, groups, rows = best.with_status(Status.SINGULAR), groups[1:], rows[1:]
     error = no_error(len(best.x), 0.0 if best.converged else np.nan)
-    return Solution(best, error), maxima_table(search, groups, rows), len(found), cause
+    return Solution(best, error), maxima_table(search, groups, rows), len(optima), cause
 
 
 def _depth(optimum: Optimum) -> float:
@@ -65,15 +64,15 @@ def _is_above(one: Optimum, other: Optimum) -> bool:
     return _depth(one) < _depth(other) - max(rounding, _LEAST_GAP)
 
 
-def _is_rarely_reached(found: list[Optimum]) -> bool:
+def _is_rarely_reached(optima: list[Optimum]) -> bool:
     """Whether few searches ended at the best maximum, which suggests that others are unseen."""
-    best = min(found, key=_depth)
-    return best.converged and sum(not _is_above(best, one) for one in found) < _ENOUGH_ARRIVALS
+    best = min(optima, key=_depth)
+    return best.converged and sum(not _is_above(best, one) for one in optima) < _ENOUGH_ARRIVALS
 
 
 def _moved(search: Search, optimum: Optimum, x: Vector) -> Optimum:
     """The optimum at ``x``, where its classes have other numbers, if the verdict there agrees."""
     if np.array_equal(x, optimum.x):
         return optimum
-    found = search.climb(x, 1)
-    return found if found.converged == optimum.converged else optimum
+    moved = search.climb(x, 1)
+    return moved if moved.converged == optimum.converged else optimum

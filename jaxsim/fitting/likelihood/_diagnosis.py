@@ -129,9 +129,8 @@ def failure(
     if status == Status.NOT_FINITE:
         cause = spec.why_not_finite(coordinates.params(optimum.x), data)
         return cause or _not_finite(optimum, named, spec.unit_labels(data), problem.data)
-    if (coordinates.room_to_singular(optimum.x) <= 0).any() or is_near_singular(
-        spec.log_likelihood, coordinates.params(optimum.x), problem.data
-    ):
+    is_stopped = (coordinates.room_to_singular(optimum.x) <= 0).any()
+    if is_stopped or is_near_singular(spec, coordinates.params(optimum.x), data, problem.data):
         return (
             f"The covariance of the errors runs to singularity, through {named}: the likelihood "
             "has no maximum among definite matrices. Choose simpler errors, or fix one of these."

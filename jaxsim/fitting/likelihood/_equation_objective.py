@@ -1,62 +1,44 @@
 """Estimating equations, in the form in which the search takes a likelihood."""
 
-import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.errors import ModelError
 from jaxsim.estimators import as_scores, gauss_newton, inverse_variance, moment_variance
 from jaxsim.fitting.likelihood._equations import Equations
-from jaxsim.fitting.likelihood._objective import pieces_of
+from jaxsim.fitting.likelihood._objective import Objective
 from jaxsim.fitting.request._coordinates import Terms
+from jaxsim.fitting.request._record import Job
 from jaxsim.fitting.request._uniforms import key_of
-from jaxsim.models import Problem
-from jaxsim.runtime import Processes, Programs, in_threads, n_cores, unit_cost
+from jaxsim.runtime import Outputs, Runner, Task, flattened, shaped_like
 
 # Streams beyond those with which the likelihood measures its own simulation error.
 _FIRST_STREAM = 100
 
 
 def _evaluate(
-    blocks: Array,
     equations: Equations,
-    problem: Problem,
-    streams: tuple[Stream, Stream],
-    x: Array,
-    reference: Array,
-) -> tuple[Array, Array, Array]:
-    """Each slot's moments and success, and the weighted sum of their Jacobians."""
-    unravel = ravel_pytree(problem.start)[1]
-
-    def one(number: Array) -> tuple[Array, Any, Any]:
-        unit = jax.tree.map(lambda leaf: leaf[number], problem.data)
-        own, other = (stream.block(number, 0, stream.n_draws) for stream in streams)
-        prepared = equations.prepare(unravel(reference), unit, other)
-        moments, succeeded = equations(unravel(x), unit, prepared, own)
-        if equations.is_score:
-            return moments, succeeded, jnp.zeros((1, 1))
-        return (
-            moments,
-            succeeded,
-            jax.jacfwd(lambda x: equations.smoothed(unravel(x), unit, prepared, own))(x),
-        )
-
-    def block(numbers: Array) -> tuple[Array, Array, Array]:
-        moments, succeeded, jacobians = jax.vmap(one)(jnp.maximum(numbers, 0))
-        weights = jnp.where(numbers >= 0, problem.weights[numbers], 0)[:, None, None]
-        return moments, succeeded, jnp.where(weights != 0, weights * jacobians, 0).sum(axis=0)
-
-    moments, succeeded, jacobians = jax.lax.map(block, blocks)
-    return moments, succeeded, jacobians.sum(axis=0)
+    points: tuple[PyTree, PyTree],
+    unit: PyTree,
+    uniforms: Array,
+    others: Array,
+) -> Outputs:
+    """A unit's moments and success, and their Jacobian unless they are a score."""
+    params, reference = points
+    prepared = equations.prepare(reference, unit, others)
+    values = equations(params, unit, prepared, uniforms)
+    if equations.is_score:
+        return Outputs(values)
+    x, params_at = flattened(params)
+    smoothed = jax.jacfwd(lambda x: equations.smoothed(params_at(x), unit, prepared, uniforms))
+    return Outputs(values, smoothed(x))
 
 
-class EquationObjective:
+class EquationObjective(Objective):
     """Minus half the weighted square of the summed moments, in the stored parameters.
 
     Parameters
@@ -65,14 +47,9 @@ class EquationObjective:
         The free directions among the stored parameters. Each keeps its own equation.
     """
 
-    is_adapted, n_dims, dtype, total = False, 0, np.float64, Processes().total
-
-    def __init__(
-        self, problem: Problem, directions: np.ndarray, draws: str, seed: int, cluster: Any
-    ) -> None:
-        self._problem, self._directions, self._programs = problem, directions, Programs()
-        self._draws, self._seed, self._cluster = draws, seed, cluster
-        self.weights = np.asarray(problem.weights)
+    def __init__(self, job: Job, runner: Runner, directions: np.ndarray) -> None:
+        super().__init__(runner, job.problem.start)
+        self._directions, self._request, self._cluster = directions, job.request, job.clusters
         self.n_failed = self.rank = 0
         self.jacobian: np.ndarray | None = None
         """If set, it stands in for the equations' own."""
@@ -91,9 +68,8 @@ class EquationObjective:
         self._latest = None, None
         moments = self._free(self._moments(reference, n_draws, 0)[0].T).T
         variance = moment_variance(moments, self.weights, self._usable(moments.shape[1], diagonal))
-        variance = np.nan_to_num(
-            variance / self.weights[self.weights > 0].mean(), posinf=0, neginf=0
-        )
+        mean_weight = self.processes.mean(self.weights[self.weights > 0])
+        variance = np.nan_to_num(self.processes.total(variance) / mean_weight, posinf=0, neginf=0)
         self._weighting, self.rank = inverse_variance(
             np.diag(np.diagonal(variance)) if diagonal else variance
         )
@@ -119,12 +95,12 @@ class EquationObjective:
         Their part is a forward difference, since autodiff would need a second order to compile.
         """
         moments, jacobian = self._moments(x, n_draws, 0)
-        curvature = np.nan_to_num(np.abs(np.diagonal(hessian)) / self.weights.mean())
+        curvature = np.nan_to_num(np.abs(np.diagonal(hessian)) / self.processes.mean(self.weights))
         jacobian = jacobian.copy()
         for k in np.flatnonzero((curvature > 0) & self._directions.any(axis=1)):
             step = 1e-4 / np.sqrt(curvature[k])
             moved, _ = self._moments(x, n_draws, 0, x + step * np.eye(len(x))[k])
-            jacobian[:, k] += self.weights @ (moved - moments) / step
+            jacobian[:, k] += self.processes.total(self.weights @ (moved - moments)) / step
         return jacobian
 
     def _moments(
@@ -134,28 +110,20 @@ class EquationObjective:
         key = x.tobytes(), reference.tobytes(), replicate
         if self._latest[0] == key:
             return self._latest[1]
-        equations, problem = self._equations, self._problem
+        equations, draws, seed = self._equations, self._request.draws, self._request.seed
         # Accept-reject is exact only on independent proposals.
-        method = "random" if equations.is_score and not equations.is_smooth else self._draws
-        counts, first = equations.counts(n_draws), _FIRST_STREAM + 2 * replicate
-        keys: list[Any] = [key_of(self._seed, first + k) for k in range(2)]
-        streams = tuple(
-            Stream(own, problem.n_units, count, equations.n_dims, method=method)
-            for own, count in zip(keys, counts, strict=True)
+        method = "random" if equations.is_score and not equations.is_smooth else draws
+        keys: list[Any] = [key_of(seed, _FIRST_STREAM + 2 * replicate + k) for k in range(2)]
+        streams = (
+            Stream(words, len(self.weights), count, equations.n_dims, method=method)
+            for words, count in zip(keys, equations.counts(n_draws), strict=True)
         )
-        width = max(counts) * (equations.n_dims + 1) * (1 if equations.is_score else len(x))
-        per_block = min(math.ceil(2**14 / width), 64, problem.n_units)
-        cost = unit_cost(None, problem.data, max(counts), len(x))
-        pieces = pieces_of(np.arange(problem.n_units), per_block, n_cores(), cost)
-        arguments = pieces[0], equations, problem, streams, x, reference
-        program, (_, *arrays) = self._programs.bind(_evaluate, *arguments)
-        outputs: PyTree = in_threads(lambda piece: program((piece, *arrays)), pieces, n_cores())
-        moments, succeeded, jacobians = (np.stack(part) for part in zip(*outputs, strict=True))
-        slots, counted = np.argsort(pieces.ravel())[-problem.n_units :], self.weights > 0
-        moments = np.where(counted[:, None], moments.reshape(pieces.size, -1)[slots], 0)
+        points = shaped_like(self._like, x), shaped_like(self._like, reference)
+        task = Task(_evaluate, equations, points, n_passes=len(x), holds=2**11)
+        (moments, succeeded), jacobian, _ = self._runner.run(task, *streams)
         if not replicate:
-            self.n_failed = int((~succeeded.ravel()[slots] & counted).sum())
-        self._latest = key, (moments, jacobians.sum(axis=0))
+            self.n_failed = int(self.processes.total((~succeeded & (self.weights > 0)).sum()))
+        self._latest = key, (moments, jacobian)
         return self._latest[1]
 
     def _free(self, rows: np.ndarray) -> np.ndarray:
@@ -168,6 +136,8 @@ class EquationObjective:
         with np.errstate(invalid="ignore", over="ignore"):
             moments = self._free(moments.T).T
             jacobian = self._free(jacobian if self.jacobian is None else self.jacobian)
-            at = gauss_newton(self.weights @ moments, jacobian, self._weighting)
+            at = gauss_newton(
+                self.processes.total(self.weights @ moments), jacobian, self._weighting
+            )
             scores = as_scores(moments, jacobian, self._weighting)
         return Terms(*(-np.asarray(part) for part in at), moments.sum(axis=1), scores)  # type: ignore

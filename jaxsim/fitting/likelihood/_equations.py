@@ -1,7 +1,8 @@
 """Estimating equations, and those that any likelihood has."""
 
 import abc
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -35,6 +36,9 @@ class Equations(eqx.Module):
     @property
     def n_dims(self) -> int:
         return self.likelihood.n_dims
+
+    def shortened(self, length: int) -> Self:
+        return dataclasses.replace(self, likelihood=self.likelihood.shortened(length))
 
     def counts(self, n_draws: int) -> tuple[int, int]:
         """How many rows of uniforms the moments take, and how many ``prepare`` takes."""

@@ -4,6 +4,8 @@ The score is the expectation, given what is seen, of the latent vector's own sco
 in its first two moments, so the simulators differ only in how they draw it.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.fitting.likelihood._equations import Equations, Values
 from jaxsim.models import Problem, arrangement, conditioned, natural_places
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Runner, Task
 from jaxsim.simulators import (
     Rectangle,
     cholesky_with_inverse,
@@ -104,20 +106,16 @@ class LatentScore(Equations):
         return score, ~(missing > 0.5)
 
 
-@compiled
-def _limits_move(problem: Problem) -> Array:
-    def limits(params: PyTree) -> Array:
-        latent = jax.vmap(problem.log_likelihood.latent, (None, 0))(params, problem.data)
-        return jnp.stack([latent.lower, latent.upper])
-
-    flat, unravel = ravel_pytree(problem.start)
+def _limits_move(likelihood: Any, params: PyTree, unit: PyTree) -> Array:
+    flat, unravel = ravel_pytree(params)
     direction = unravel(jnp.sqrt(jnp.arange(2, len(flat) + 2, dtype=flat.dtype)))
-    values, change = jax.jvp(limits, (problem.start,), (direction,))
-    return (jnp.isfinite(values) & (change != 0)).any()
+    limits = jax.jvp(lambda p: jnp.stack(likelihood.latent(p, unit)[2:]), (params,), (direction,))
+    return (jnp.isfinite(limits[0]) & (limits[1] != 0)).any()
 
 
 def require_fixed_limits(problem: Problem) -> None:
-    if problem.log_likelihood.layout.two_sided and _limits_move(problem):
+    task = Task(_limits_move, problem.log_likelihood, problem.start)
+    if problem.log_likelihood.layout.two_sided and Runner(problem.data).run(task).each.any():
         raise ModelError(
             "These limits depend on the parameters, which the latent vector's score leaves out. "
             "Use method='msl', or MSS(simulator='ratio')."

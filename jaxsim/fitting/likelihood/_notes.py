@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsim.fitting.likelihood._simulation_error import LARGE, draws_needed
+from jaxsim.fitting.likelihood._simulation_error import LARGE, sobol_draws_needed
 from jaxsim.fitting.likelihood._strategy import Solution
 from jaxsim.fitting.request._options import AutoDraws
 
@@ -38,9 +38,9 @@ def simulation_note(
         cure = "Give more, or leave draws out" if cures.are_draws_given else "Leave n_draws out"
     return (
         f"{lead}: {ratios.max():.2g} standard errors for {names[int(ratios.argmax())]}, "
-        f"{error.log_likelihood:.2g} in the log-likelihood, and up to "
+        f"{error.in_search.log_likelihood:.2g} in the log-likelihood, and up to "
         f"{error.in_standard_errors:.0%} of a standard error itself. About "
-        f"{draws_needed(n_draws, excess):,} draws would do. {cure}"
+        f"{sobol_draws_needed(n_draws, excess):,} draws would do. {cure}"
         f"{', or try adapt=True' * cures.can_adapt}."
     )
 

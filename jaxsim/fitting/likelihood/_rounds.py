@@ -9,19 +9,25 @@ from jaxsim.fitting.likelihood._choice_moments import ChoiceMoments
 from jaxsim.fitting.likelihood._equations import Equations, MixtureExpectation, RatioScore
 from jaxsim.fitting.likelihood._latent_scores import LatentScore, require_fixed_limits
 from jaxsim.fitting.likelihood._sequential import SequentialMoments
-from jaxsim.fitting.request._methods import MASS, MSM, MSS, SEM, Method, require_defaults
-from jaxsim.models import Problem
+from jaxsim.fitting.request._methods import MASS, MSM, MSS, SEM, require_defaults
+from jaxsim.fitting.request._record import Job
+from jaxsim.models import AdaptedLikelihood, Problem
+from jaxsim.runtime import Processes
 
 
-def rounds_of(method: Method, problem: Problem, adapted: Any, n_draws: int) -> list[Equations]:
+def rounds_of(job: Job, adapted: AdaptedLikelihood | None, n_draws: int) -> list[Equations]:
     """The equations to solve in turn. ``adapted`` is the likelihood on fitted draws, if any."""
-    likelihood = problem.log_likelihood
+    method, problem, likelihood = job.request.method, job.problem, job.problem.log_likelihood
     is_rectangle = likelihood.is_rectangle
     if isinstance(method, MSM | MASS):
         count = method.instrument_draws or max(n_draws, 64)
         if isinstance(method, MASS):
-            return [SequentialMoments(likelihood, _cuts(problem, method.depth), count)]
-        require_defaults(method, "lags", "antithetic", "shared", "bandwidth", "search")
+            return [
+                SequentialMoments(
+                    likelihood, _cuts(problem, method.depth, job.hardware.processes), count
+                )
+            ]
+        require_defaults(method, "lags", "antithetic", "shared", "bandwidth", "search", "centered")
         if not isinstance(method.weighting, str) or method.weighting not in ("optimal", "diagonal"):
             raise ModelError("This model's weighting is 'optimal' or 'diagonal'.")
         if method.simulator != "ghk" and not is_rectangle:
@@ -44,11 +50,12 @@ def rounds_of(method: Method, problem: Problem, adapted: Any, n_draws: int) -> l
     return [kind(likelihood if adapted is None else adapted)]
 
 
-def _cuts(problem: Problem, depth: int) -> Any:
+def _cuts(problem: Problem, depth: int, processes: Processes) -> Any:
     censoring = problem.log_likelihood.censoring
     if censoring is None:
         return np.zeros(1)
     lower, upper = (np.asarray(problem.data[side]) for side in ("lower", "upper"))
-    inner = np.quantile(lower[lower == upper], np.arange(1, 2**depth) / 2**depth, method="lower")
+    seen = processes.joined(lower[lower == upper])
+    inner = np.quantile(seen, np.arange(1, 2**depth) / 2**depth, method="lower")
     cuts = np.unique([*inner, *censoring])
     return cuts[np.isfinite(cuts)]

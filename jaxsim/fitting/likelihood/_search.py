@@ -7,16 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsim.errors import Status
-from jaxsim.estimators import covariance
+from jaxsim.estimators import STEPS_AMONG_KINKS, covariance, is_settled, missed_curvature
 from jaxsim.fitting.likelihood._objective import Objective
 from jaxsim.fitting.request._coordinates import Coordinates, Terms, Vector
 from jaxsim.fitting.request._progress import Progress
-from jaxsim.solvers import NewtonState, Quadratic, newton_steps, scaled_spectrum
+from jaxsim.solvers import NewtonState, Quadratic, newton_steps
 
 # At this decrement the curvature is settled to five digits, and the last step mends the rest.
 _SIMULATED_TOLERANCE = 1e-9
-_AS_NEAR_AS_KINKS_ALLOW = 0.005
-_HOPELESS = Status.SINGULAR, Status.UNBOUNDED, Status.NOT_FINITE
 
 
 class Optimum(NamedTuple):
@@ -73,9 +71,9 @@ class Search:
         self.objective, self.coordinates, self.progress = objective, coordinates, progress
         self.frequencies = np.ones(len(objective.weights)) if frequencies is None else frequencies
         """How many independent units each of the objective's stands for."""
-        self.n_units = int(objective.total(self.frequencies @ (objective.weights != 0)))
+        self.n_units = int(objective.processes.total(self.frequencies @ (objective.weights != 0)))
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
-        self.mean_weight = float(objective.total(objective.weights.sum())) / self.n_units
+        self.mean_weight = float(objective.processes.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None
         self.kinks: Any = 0.0
         """The curvature that kinks add to the log-likelihood, where it has been measured."""
@@ -122,7 +120,7 @@ class Search:
             upper=upper,
             max_steps=max_steps,
             dtype=self.objective.dtype,
-            tolerance=_SIMULATED_TOLERANCE if self.objective.n_dims else 0.0,
+            tolerance=_SIMULATED_TOLERANCE if self.objective.is_simulated else 0.0,
         ):
             if terms is None or (
                 latest[0] is not None and np.array_equal(latest[0], state.at.gradient)
@@ -146,12 +144,8 @@ class Search:
             *_, last = self._steps(near, near.n_draws, 200)
             return last
         self._measure_kinks(near)
-        optimum = self.climb(near.x, near.n_draws, max_steps=40)
-        # The score jumps at each kink, so it may never be nearer to zero than this.
-        if (
-            not optimum.state.decrement < _AS_NEAR_AS_KINKS_ALLOW
-            or optimum.state.status in _HOPELESS
-        ):
+        optimum = self.climb(near.x, near.n_draws, max_steps=STEPS_AMONG_KINKS)
+        if not is_settled(optimum.state):
             return optimum
         self._measure_kinks(optimum)
         at, terms = self.evaluate(optimum.x, optimum.n_draws)
@@ -160,18 +154,9 @@ class Search:
         return optimum.with_status(status)
 
     def _measure_kinks(self, at: Optimum) -> None:
-        """Each draw's Hessian misses a kink's curvature, and wide differences of scores see it."""
-        free, hessian = ~np.asarray(at.state.held), np.asarray(at.state.at.hessian)
-        size = np.sqrt(np.abs(np.diagonal(hessian)))
-        values, vectors = scaled_spectrum(np, hessian, np.where(size > 0, size, 1), free)
-        if np.abs(values).min() < 1e-9:
-            return
-        steps = vectors / np.sqrt(np.abs(values)) / np.where(size > 0, size, 1)[:, None] / 12
+        def gradients(points: Any) -> np.ndarray:
+            return np.stack([self.evaluate(x, at.n_draws)[0].gradient for x in points])
 
-        def score(x: Vector) -> Vector:
-            return self.evaluate(np.where(free, x, at.x), at.n_draws)[1].score
-
-        changes = np.column_stack([score(at.x + step) - score(at.x - step) for step in steps.T]) / 2
-        wide = changes @ np.linalg.inv(steps)
-        missed = (wide + wide.T) / 2 - self.evaluate(at.x, at.n_draws)[1].hessian
-        self.kinks = self.kinks + np.where(free[:, None] & free & np.isfinite(missed), missed, 0)
+        hessian = self.evaluate(at.x, at.n_draws)[0].hessian
+        missed = missed_curvature(gradients, at.x, hessian, ~np.asarray(at.state.held))
+        self.kinks = self.kinks - self.mean_weight * missed

@@ -10,12 +10,14 @@ from jaxsim.fitting.likelihood._diagnosis import refuse_singular
 from jaxsim.fitting.likelihood._search import Optimum, Search
 from jaxsim.fitting.likelihood._simulation_error import (
     SimulationError,
-    draws_needed,
     no_error,
     simulation_error,
+    sobol_draws_needed,
 )
 from jaxsim.fitting.request._coordinates import Vector
 from jaxsim.fitting.request._options import AutoDraws
+from jaxsim.fitting.request._starts import distinct, optima_table, scattered
+from jaxsim.fitting.request._uniforms import with_enough_draws
 
 _DRAWS_FAR_AWAY = 64
 _FEWEST_AUTOMATIC = 256
@@ -110,33 +112,32 @@ def solve(
         return Solution(optimum, error)
 
     fewest = _DRAWS_FAR_AWAY if is_pilot else _FEWEST_AUTOMATIC
-    count = min(fewest * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
-    x = _warm_start(search, x, count)
-    while True:
-        near, is_last = _approach(search, x, count, 0.5), count >= n_draws.limit
+    first = min(fewest * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
+    x = _warm_start(search, x, first)
+
+    def attempt(count: int) -> tuple[Solution, int]:
+        nonlocal x
+        near = _approach(search, x, count, 0.5)
         if not near.is_regular(search.coordinates):
             near = _finish(search, near)
         if near.has_failed:
             is_hopeless = near.state.status in (Status.NOT_FINITE, Status.SINGULAR)
-            if is_last or is_hopeless or count >= _DRAWS_TO_TRUST_A_FAILURE:
-                return Solution(near, unknown)
-            count = min(_DRAWS_TO_TRUST_A_FAILURE, n_draws.limit)
-            continue
-        error = simulation_error(search, near, at_least=2)
-        excess = error.excess(n_draws.tolerance)
-        if excess <= 1 or is_last:
-            optimum = _finish(search, near)
+            return Solution(near, unknown), 0 if is_hopeless else _DRAWS_TO_TRUST_A_FAILURE
+        optimum, error = near, simulation_error(search, near, at_least=2)
+        if error.excess(n_draws.tolerance) <= 1 or count >= n_draws.limit:
+            if not (optimum := _finish(search, near)).converged:
+                return Solution(optimum, unknown), 0
             step = optimum.x - near.x
-            is_same = (
-                optimum.adapted_at is near.adapted_at and step @ near.state.at.hessian @ step < 1
-            )
-            if optimum.converged and not is_same:
+            if (
+                optimum.adapted_at is not near.adapted_at
+                or step @ near.state.at.hessian @ step >= 1
+            ):
                 error = simulation_error(search, optimum, at_least=2)
-                excess = error.excess(n_draws.tolerance)
-            if excess <= 1 or is_last or not optimum.converged:
-                return Solution(optimum, error if optimum.converged else unknown)
-            near = optimum
-        x, count = near.x, min(draws_needed(count, excess**0.8), 8 * count, n_draws.limit)
+        x, excess = optimum.x, error.excess(n_draws.tolerance)
+        wanted = min(sobol_draws_needed(count, excess**0.8), 8 * count) if excess > 1 else 0
+        return Solution(optimum, error), wanted
+
+    return with_enough_draws(attempt, first, n_draws.limit)
 
 
 def give_up(search: Search, at_fault: np.ndarray, n_draws: int | AutoDraws) -> Solution:
@@ -159,21 +160,15 @@ def from_many_starts(
     size = np.abs(centre) + np.abs(coordinates.start)
     if first.optimum.converged:
         size += 4 * np.sqrt(np.diagonal(first.optimum.inverse_hessian()))
-    size = np.where(size > 0, size, 1)
-    found = [first.optimum]
-    for _ in range(n_starts - 1):
-        x = centre + size * rng.normal(size=len(centre)) * 0.75
-        inside = (x > coordinates.lower) & (x < coordinates.upper)
-        edge = np.clip(x, coordinates.lower, coordinates.upper)
-        x = np.where(inside, x, edge + (coordinates.start - edge) * rng.uniform(0.2, 1, len(x)))
-        found.append(locate(search, x, first.optimum.n_draws))
+    starts = (scattered(coordinates, centre, size, rng, 1)[0] for _ in range(n_starts - 1))
+    optima = [first.optimum, *(locate(search, x, first.optimum.n_draws) for x in starts)]
 
-    groups: list[list[Optimum]] = []
-    for optimum in (one for one in found if one.converged):
+    def is_same(known: Optimum, optimum: Optimum) -> bool:
         reach = _SAME_MAXIMUM * np.sqrt(np.diagonal(optimum.inverse_hessian()))
-        reach = np.where(optimum.state.held, 0.02 * size, reach)
-        same = [group for group in groups if (np.abs(group[0].x - optimum.x) <= reach).all()]
-        same[0].append(optimum) if same else groups.append([optimum])
+        reach = np.where(optimum.state.held, 0.02 * np.where(size > 0, size, 1), reach)
+        return bool((np.abs(known.x - optimum.x) <= reach).all())
+
+    groups = distinct((optimum for optimum in optima if optimum.converged), is_same)
     groups.sort(key=lambda group: float(group[0].state.at.value))
     if groups and groups[0][0] is not first.optimum:
         first = solve(search, groups[0][0].x, n_draws)
@@ -185,18 +180,15 @@ def from_many_starts(
 
 def maxima_table(search: Search, groups: list[list[Optimum]], points: list[Vector]) -> pd.DataFrame:
     """A row for each group of searches that ended together, at the point given for it."""
-    index = pd.MultiIndex.from_tuples(
-        [(search.log_likelihood(group[0]), len(group)) for group in groups], names=["llf", "starts"]
-    )
-    rows = [search.coordinates.reported(x)[0] for x in points]
-    return pd.DataFrame(rows, index=index, columns=search.coordinates.names)
+    rows = [(search.log_likelihood(g[0]), len(g), x) for g, x in zip(groups, points, strict=True)]
+    return optima_table(search.coordinates, "llf", rows)
 
 
 def corrected(search: Search, solution: Solution, how: str) -> Solution:
     """The solution moved against its simulation bias, with the derivatives at the new point."""
     optimum, coordinates = solution.optimum, search.coordinates
     error = simulation_error(search, optimum, at_least=7)
-    shift = -error.second_order_bias
+    shift = -error.in_search.second_order_bias
     if how == "extrapolation":
         fewer = optimum.n_draws // 4
         coarse = search.climb(optimum.x, fewer) if fewer else None
@@ -215,7 +207,8 @@ def corrected(search: Search, solution: Solution, how: str) -> Solution:
             "is not concave at the corrected estimates. Use more draws."
         )
     jacobian = coordinates.reported(optimum.x)[1]
-    after = error._replace(bias=error.bias + x - optimum.x)
+    before = error.in_search
+    after = before._replace(bias=before.bias + x - optimum.x)
     with np.errstate(invalid="ignore"):
-        ratios = np.nan_to_num(error.ratios * after.reported(jacobian) / error.reported(jacobian))
-    return Solution(moved, after._replace(ratios=ratios))
+        ratios = error.ratios * after.root_mean_square(jacobian) / before.root_mean_square(jacobian)
+    return Solution(moved, error._replace(in_search=after, ratios=np.nan_to_num(ratios)))

@@ -14,32 +14,42 @@ from jaxsim.fitting.moments._gmm_search import GmmSearch, Minimum
 from jaxsim.fitting.moments._statistic_conditions import StatisticConditions
 from jaxsim.fitting.moments._unit_conditions import UnitConditions
 from jaxsim.fitting.moments._weighting import given_weighting
-from jaxsim.fitting.request._coordinates import Coordinates, Vector
+from jaxsim.fitting.request._coordinates import Vector
 from jaxsim.fitting.request._methods import MSM, require_defaults
 from jaxsim.fitting.request._options import AutoDraws
-from jaxsim.fitting.request._progress import Progress
-from jaxsim.fitting.request._record import FittedMoments, Outcome, Point, Request
-from jaxsim.fitting.request._uniforms import MOST_UNIFORMS, checked_plan, require_method
-from jaxsim.models import Problem, Specification
+from jaxsim.fitting.request._record import FittedMoments, Job, Outcome, Point
+from jaxsim.fitting.request._uniforms import (
+    MOST_UNIFORMS,
+    checked_plan,
+    draws_needed,
+    require_method,
+    with_enough_draws,
+)
 
 _DEFAULT_DRAWS, _FIRST_DRAWS = AutoDraws(tolerance=0.1, limit=4096), 32
 _MOST_SMOOTHING_BIAS = 0.3
 _LEAST_EFFECTIVE_SHARE = 0.25
 
 
-def _check(problem: Problem, coordinates: Coordinates, request: Request) -> None:
-    method, function, n_free = request.method, problem.moments, int((~coordinates.fixed).sum())
+def _check(job: Job) -> None:
+    request, function = job.request, job.problem.moments
+    method, n_free = request.method, int((~job.coordinates.fixed).sum())
     if len(function.names) < n_free:
         raise ModelError(
             f"Too few moments: {len(function.names)} cannot identify {n_free} parameters. Add at "
             f"least {n_free - len(function.names)} more, or hold some parameters with fixed=."
         )
-    if request.adapt or request.devices is not None or np.dtype(request.dtype) != np.float64:
-        raise ModelError("Only method='msl' takes adapt=True, devices or float32.")
+    if request.adapt or job.hardware.dtype != np.float64:
+        raise ModelError("Only method='msl' takes adapt=True or float32.")
+    if job.hardware.processes.is_shared and not function.can_span_processes:
+        raise ModelError(
+            "This model needs all its data in one process. Pass devices=jax.local_devices(), and "
+            "the whole sample."
+        )
     if isinstance(method, MSM):
         require_defaults(method, "simulator", "instruments", "instrument_draws", "extra")
         if not function.has_units:
-            require_defaults(method, "shared")
+            require_defaults(method, "shared", "centered")
     if method.bandwidth is not None and function.bandwidth is None:
         raise ModelError(
             "To smooth a model, give its function an argument named bandwidth, and pass that to "
@@ -56,14 +66,14 @@ def _check(problem: Problem, coordinates: Coordinates, request: Request) -> None
 
 
 def _failure(minimum: Minimum, conditions: MomentConditions, labels: Any, arrays: PyTree) -> str:
-    found = minimum.found
+    local = minimum.local
     named = (
-        some(np.array(conditions.coordinates.names)[found.at_fault].tolist(), 30)
+        some(np.array(conditions.coordinates.names)[local.at_fault].tolist(), 30)
         or "the parameters"
     )
-    if found.status == Status.NOT_FINITE:
-        bad = ~np.isfinite(found.gap) | ~np.isfinite(np.diagonal(minimum.variance.total))
-        positions = conditions.not_finite(found.x)
+    if local.status == Status.NOT_FINITE:
+        bad = ~np.isfinite(local.gap) | ~np.isfinite(np.diagonal(minimum.variance.total))
+        positions = conditions.not_finite(local.x)
         units = [labels[k] for k in positions.tolist()]
         what = f"the moments {some(np.array(conditions.names)[bad].tolist())}" if bad.any() else ""
         at_fault = np.isin(np.arange(len(labels)), positions) | (not units)
@@ -84,8 +94,8 @@ def _failure(minimum: Minimum, conditions: MomentConditions, labels: Any, arrays
             "their Jacobian is zero or meaningless. Use method=MSM(search='derivative_free'), "
             "smooth them with MSM(bandwidth=...), or use importance sampling with Reweighted."
         )
-    if found.status == Status.SINGULAR:
-        if not found.jacobian[:, found.at_fault].any():
+    if local.status == Status.SINGULAR:
+        if not local.jacobian[:, local.at_fault].any():
             return (
                 f"Not identified: no moment moves with {named}. Check that the function uses "
                 "them, add a moment that depends on them, or hold them with fixed=."
@@ -94,7 +104,7 @@ def _failure(minimum: Minimum, conditions: MomentConditions, labels: Any, arrays
             f"Not identified: {named}. A combination of them moves no moment here. Add a moment "
             "that tells them apart, fix one of them, or try another start."
         )
-    if found.status == Status.UNBOUNDED:
+    if local.status == Status.UNBOUNDED:
         return (
             f"No finite minimum: the moments keep nearing the data's as {named} run off without "
             "limit. The model may be unable to match them. Give bounds, or another start."
@@ -124,12 +134,12 @@ def _errors(
     conditions: MomentConditions, minimum: Minimum, variance: Variance
 ) -> tuple[Vector, Vector, Vector]:
     """Each reported estimate's standard error, its simulation noise and its bias from smoothing."""
-    found = minimum.found
-    response = np.asarray(sensitivity(found.jacobian, minimum.weighting, found.held))
-    response = conditions.coordinates.reported(found.x)[1] @ response
+    local = minimum.local
+    response = np.asarray(sensitivity(local.jacobian, minimum.weighting, local.held))
+    response = conditions.coordinates.reported(local.x)[1] @ response
     total, noise = (np.einsum("pa,ab,pb->p", response, v, response) for v in variance[:2])
     total = np.sqrt(np.where(total > 0, total, np.inf))
-    return total, np.sqrt(np.maximum(noise, 0)), response @ _smoothing_bias(conditions, found.x)
+    return total, np.sqrt(np.maximum(noise, 0)), response @ _smoothing_bias(conditions, local.x)
 
 
 def _caution(
@@ -181,60 +191,55 @@ def _notes(minimum: Minimum, conditions: MomentConditions, flagged: np.ndarray) 
     return notes
 
 
-def by_moments(
-    spec: Specification,
-    data: Any,
-    problem: Problem,
-    coordinates: Coordinates,
-    request: Request,
-    clusters: Any,
-    progress: Progress,
-) -> Outcome:
-    _check(problem, coordinates, request)
+def _most_draws(job: Job, plan: AutoDraws) -> int:
+    n_units = (
+        job.hardware.processes.total(job.problem.n_units) if job.problem.moments.has_units else 1
+    )
+    room = int(MOST_UNIFORMS // 16 // (job.problem.n_dims * n_units))
+    limit = min(plan.limit, 2 ** max(room.bit_length() - 1, 1))
+    return limit + limit % 2 * job.request.method.antithetic
+
+
+def by_moments(job: Job) -> Outcome:
+    _check(job)
+    spec, data, problem, coordinates, request, *_ = job
     is_statistic, x = not problem.moments.has_units, coordinates.start
     given = None if isinstance(request.draws, str) else np.shape(request.draws)[1 - is_statistic :]
     plan = checked_plan(
         request.n_draws, given[0] if given else None, problem.n_dims, _DEFAULT_DRAWS
     )
-    count = limit = plan
-    if isinstance(plan, AutoDraws):
-        room = MOST_UNIFORMS // 16 // (problem.n_dims * (1 if is_statistic else problem.n_units))
-        limit = min(plan.limit, 2 ** max(room.bit_length() - 1, 1))
-        limit += limit % 2 * request.method.antithetic
-        count = min(_FIRST_DRAWS, limit)
-    assert isinstance(count, int) and isinstance(limit, int)
     first = given_weighting(request.method.weighting, problem.moments.names)
     first = spec.first_weighting(data) if first is None else first
 
-    while True:
-        shared = count, coordinates, request, clusters, progress
-        if is_statistic:
-            conditions: MomentConditions = StatisticConditions(problem, data, *shared)
-        else:
-            conditions = UnitConditions(problem, spec, *shared)
+    def attempt(count: int) -> tuple[tuple[MomentConditions, Minimum, Variance, tuple], int]:
+        nonlocal x
+        conditions = (StatisticConditions if is_statistic else UnitConditions)(job, count)
         if 2 * (request.method.lags or 0) > conditions.size:
             raise ModelError(
                 f"lags={request.method.lags} is over half of the {conditions.size:,} rows, which "
                 "drives the variance towards zero. Use far fewer, or cov='hac' to have them chosen."
             )
         minimum = GmmSearch(conditions).solve(x, first)
-        found, variance, errors = minimum.found, minimum.variance, (x * np.nan,) * 3
-        if found.status != Status.CONVERGED:
-            break
-        variance = variance if conditions.is_variance_costly else conditions.variance(found.x)
+        x, variance = minimum.local.x, minimum.variance
+        if minimum.local.status != Status.CONVERGED:
+            return (conditions, minimum, variance, (x * np.nan,) * 3), 0
+        variance = variance if conditions.is_variance_costly else conditions.variance(x)
         errors = _errors(conditions, minimum, variance)
-        excess = (errors[1] / errors[0]).max() / getattr(plan, "tolerance", np.inf)
-        if excess <= 1 or count >= limit:
-            break
-        x, count = found.x, min(count * 2 ** math.ceil(math.log2(1.2 * excess**2)), limit)
+        excess = (
+            (errors[1] / errors[0]).max() / plan.tolerance if isinstance(plan, AutoDraws) else 0
+        )
+        return (conditions, minimum, variance, errors), draws_needed(count, excess)
 
-    converged, flagged = found.status == Status.CONVERGED, found.held & ~coordinates.fixed
-    observed, share = conditions.extras(found.x)
-    match = FittedMoments(
+    counts = (_FIRST_DRAWS, _most_draws(job, plan)) if isinstance(plan, AutoDraws) else (plan, plan)
+    conditions, minimum, variance, errors = with_enough_draws(attempt, *counts)
+    local = minimum.local
+    converged, flagged = local.status == Status.CONVERGED, local.held & ~coordinates.fixed
+    observed, share = conditions.extras(local.x)
+    fitted = FittedMoments(
         names=conditions.names,
         observed=observed,
-        gap=found.gap,
-        jacobian=found.jacobian,
+        gap=local.gap,
+        jacobian=local.jacobian,
         weighting=minimum.weighting,
         variance=variance.total,
         kind=conditions.kind,
@@ -244,7 +249,7 @@ def by_moments(
     )
     caution, j_test = "", None
     if converged:
-        caution = _caution(conditions, found.x, variance, errors, share, request.n_draws)
+        caution = _caution(conditions, local.x, variance, errors, share, request.n_draws)
         message = " ".join(
             filter(None, ["Converged.", *_notes(minimum, conditions, flagged), caution])
         )
@@ -252,20 +257,20 @@ def by_moments(
             isinstance(request.method.weighting, str) and request.method.weighting == "optimal"
         )
         j_test = overidentification(
-            match, minimum.variance.total if is_optimal else variance.total, found.held
+            fitted, minimum.variance.total if is_optimal else variance.total, local.held
         )
     else:
-        is_lost = found.status == Status.NOT_FINITE
-        message = spec.why_not_finite(coordinates.params(found.x), data) if is_lost else None
+        is_lost = local.status == Status.NOT_FINITE
+        message = spec.why_not_finite(coordinates.params(local.x), data) if is_lost else None
         message = message or _failure(minimum, conditions, spec.unit_labels(data), problem.data)
     return Outcome(
-        point=Point.at(coordinates, found.x, found.held, flagged & converged),
-        derivatives=match,
+        point=Point.at(coordinates, local.x, local.held, flagged & converged),
+        derivatives=fitted,
         converged=converged,
         message=message,
         caution=caution,
         llf=math.nan,
-        n_draws=count if problem.n_dims else 0,
+        n_draws=conditions.n_draws if problem.n_dims else 0,
         is_adapted=False,
         simulation_error=np.hypot(errors[1], errors[2]),
         maxima=minimum.minima,

@@ -1,24 +1,18 @@
 """What a fit by moments searches on: observed less simulated, as a function of the parameters."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxsim.estimators import automatic_lags, inverse_variance, moment_variance, sensitivity
-from jaxsim.fitting.request._coordinates import Coordinates, Vector
-from jaxsim.fitting.request._progress import Progress
-from jaxsim.fitting.request._record import FittedMoments, JTest, Request, j_test_of
+from jaxsim.fitting.request._coordinates import Vector
+from jaxsim.fitting.request._record import FittedMoments, Job, JTest, j_test_of
 from jaxsim.fitting.request._uniforms import MOST_UNIFORMS
-from jaxsim.models import Problem
-from jaxsim.runtime import Programs, in_threads, n_cores
 
 Square = Float[np.ndarray, "moment moment"]
-_NUMBERS_WORTH_A_THREAD = 2**16
+_Drawn = TypeVar("_Drawn")
 _MOST_KEPT = 8
 
 
@@ -30,10 +24,10 @@ class Variance(NamedTuple):
     beyond_rows: Square
 
 
-class MomentConditions(abc.ABC):
+class MomentConditions(abc.ABC, Generic[_Drawn]):
     """Replicate zero is the fit's own uniforms. The others are independent, and like them."""
 
-    n_draws: int
+    n_uniforms: int
     size: int
     """The sample size, whose root is the rate at which the estimates converge."""
     kind: str
@@ -43,27 +37,19 @@ class MomentConditions(abc.ABC):
     """Whether :meth:`sketch` is much cheaper than :meth:`linear`."""
     note = ""
 
-    def __init__(
-        self,
-        problem: Problem,
-        coordinates: Coordinates,
-        request: Request,
-        clusters: Any,
-        progress: Progress,
-    ) -> None:
-        self.coordinates, self.request, self.clusters = coordinates, request, clusters
-        self.method, self.function, self._progress = request.method, problem.moments, progress
+    def __init__(self, job: Job, n_draws: int) -> None:
+        self.coordinates, self.request, self.clusters = job.coordinates, job.request, job.clusters
+        self.method, self.function, self.n_draws = job.request.method, job.problem.moments, n_draws
         if self.method.bandwidth is not None:
             self.function = self.function.smoothed(self.method.bandwidth)
-        self.names = list(self.function.names)
-        self.is_serial = request.cov == "hac" or self.method.lags is not None
-        self._like, self._programs = problem.start, Programs(plain_sums=True)
-        self._kept: dict[int, list[PyTree]] = {}
+        self.names, self._progress = list(self.function.names), job.progress
+        self.is_serial = self.request.cov == "hac" or self.method.lags is not None
+        self._kept: dict[int, _Drawn] = {}
         self._latest: tuple[bytes, Any] = b"", None
 
     @abc.abstractmethod
-    def _draw(self, replicate: int) -> list[PyTree]:
-        """The arrays that each thread works on."""
+    def _draw(self, replicate: int) -> _Drawn:
+        """The uniforms, or what the model makes of them, where they will be used."""
 
     @abc.abstractmethod
     def value(self, x: Vector, replicate: int = 0, function: Any = None) -> np.ndarray: ...
@@ -75,8 +61,8 @@ class MomentConditions(abc.ABC):
         return self._linear(x)
 
     @abc.abstractmethod
-    def variance(self, x: Vector, *, scale_only: bool = False) -> Variance:
-        """With ``scale_only``, only the scale of each moment is wanted."""
+    def variance(self, x: Vector, *, at_start: bool = False) -> Variance:
+        """At the start, only the scale of each moment is wanted."""
 
     @abc.abstractmethod
     def extras(self, x: Vector) -> tuple[np.ndarray | None, float]:
@@ -105,36 +91,13 @@ class MomentConditions(abc.ABC):
             jacobian = jacobian @ self.coordinates.stored_jacobian(x)
         return value, np.where(self.coordinates.fixed, 0, jacobian)
 
-    def pieces(self, replicate: int) -> list[PyTree]:
+    def drawn(self, replicate: int) -> _Drawn:
         if replicate in self._kept:
             return self._kept[replicate]
-        pieces = self._draw(replicate)
-        count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(pieces, eqx.is_array)))
-        if not replicate or (replicate < _MOST_KEPT and count < MOST_UNIFORMS // 64):
-            self._kept[replicate] = pieces
-        return pieces
-
-    def shared(self, x: Vector, function: Any = None) -> tuple[Any, PyTree, Vector]:
-        return function or self.function, self._like, self.coordinates.stored(x)
-
-    @staticmethod
-    def is_worth_threads(n_numbers: int) -> bool:
-        return n_numbers >= _NUMBERS_WORTH_A_THREAD and jax.default_backend() == "cpu"
-
-    def n_threads(self, n_numbers: int) -> int:
-        return n_cores() if self.is_worth_threads(n_numbers) else 1
-
-    def run(
-        self, function: Callable, pieces: list[PyTree], *shared: Any, on_host: bool = True
-    ) -> list[Any]:
-        """``function(piece, *shared)`` for each piece, on a thread of its own."""
-        program, (_, *arrays) = self._programs.bind(function, pieces[0], *shared)
-        self._progress.step(None, self.n_draws)
-
-        def task(piece: PyTree) -> Any:
-            return program((eqx.filter(piece, eqx.is_array), *arrays))
-
-        return in_threads(task, pieces, n_cores(), on_host=on_host)
+        drawn = self._draw(replicate)
+        if not replicate or (replicate < _MOST_KEPT and self.n_uniforms < MOST_UNIFORMS // 64):
+            self._kept[replicate] = drawn
+        return drawn
 
 
 def variance_of_rows(rows: np.ndarray, kind: str, clusters: Any, lags: int | None) -> Square:

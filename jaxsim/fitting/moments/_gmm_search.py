@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.errors import Status
-from jaxsim.estimators import gauss_newton, in_standard_errors, inverse_diagonal
+from jaxsim.estimators import gauss_newton, in_standard_errors, inverse_diagonal, probe
 from jaxsim.fitting.moments._conditions import MomentConditions, Square, Variance
 from jaxsim.fitting.moments._large_residuals import (
     by_secants,
@@ -24,18 +24,19 @@ from jaxsim.fitting.moments._nonsmooth import (
 )
 from jaxsim.fitting.moments._weighting import chosen_weighting
 from jaxsim.fitting.request._coordinates import Vector
+from jaxsim.fitting.request._starts import distinct, optima_table, scattered
 from jaxsim.solvers import Quadratic, newton_steps
 
 _SETTLED, _GOOD_FIRST_STEP = 1e-10, 1e-2
 _STARTS_WITHOUT_DERIVATIVES = 5
-# Distances in standard errors, within which a sketch can carry an exact Jacobian along: for a step
-# on the way, and for the answer.
+# In standard errors, how far an exact Jacobian is trusted once that of a subsample has updated it:
+# for a step on the way, and for the answer.
 _CARRIES_A_STEP, _CARRIES_THE_ANSWER = 2.0, 0.01
 _MOST_CHEAP_STEPS = 20
 
 
 class Minimum(NamedTuple):
-    found: LocalMinimum
+    local: LocalMinimum
     weighting: Square
     variance: Variance
     """The one behind ``weighting``."""
@@ -180,9 +181,7 @@ class GmmSearch:
             minimum = _by_newton(conditions, moved, weighting, is_final=is_final)
         if not is_final and minimum.status == Status.CONVERGED:
             return minimum
-        sizes = np.array([length(column, scale) for column in minimum.jacobian.T])
-        signs = np.where(np.arange(len(sizes)) % 3 == 1, -1, 1)
-        step = np.where(self._free & (sizes > 0), signs / np.where(sizes > 0, sizes, 1), 0)
+        step = np.asarray(probe(minimum.jacobian, scale, self._free))
         self._smoothness = smoothness(conditions, minimum.x, step / 2, scale, minimum.jacobian)
         if self._smoothness == "jumps":
             each = [
@@ -199,41 +198,25 @@ class GmmSearch:
                 return other
         return minimum
 
-    def _starts(self, first: LocalMinimum, count: int) -> list[Vector]:
-        coordinates, rng = (
-            self._conditions.coordinates,
-            np.random.default_rng(self._conditions.request.seed),
-        )
-        size = np.maximum(np.abs(first.x), np.abs(coordinates.start))
-        size = np.where(size > 0, size, 1)
-        scattered = coordinates.start + 0.75 * size * rng.normal(size=(count, len(size)))
-        edge = np.clip(scattered, coordinates.lower, coordinates.upper)
-        back = edge + (coordinates.start - edge) * rng.uniform(0.2, 1, edge.shape)
-        return list(np.where(edge == scattered, scattered, back))
-
     def _best_of(self, first: LocalMinimum, weighting: Square) -> tuple[LocalMinimum, pd.DataFrame]:
         """The lowest of several searches, and a row for each distinct minimum."""
         conditions = self._conditions
         count = conditions.request.n_starts or (
             _STARTS_WITHOUT_DERIVATIVES if self._is_nonsmooth else 1
         )
-        starts = [
-            x for x in self._starts(first, count - 1) if np.isfinite(conditions.value(x)).all()
-        ]
-        found = [first, *(self._local(x, weighting, is_final=False) for x in starts)]
-        groups: list[list[LocalMinimum]] = []
-        for one in (one for one in found if one.status == Status.CONVERGED):
-            same = [g for g in groups if length(one.jacobian @ (g[0].x - one.x), weighting) < 2]
-            same[0].append(one) if same else groups.append([one])
+        coordinates, rng = conditions.coordinates, np.random.default_rng(conditions.request.seed)
+        size = np.maximum(np.abs(first.x), np.abs(coordinates.start))
+        starts = scattered(coordinates, coordinates.start, size, rng, count - 1)
+        starts = [x for x in starts if np.isfinite(conditions.value(x)).all()]
+        minima = [first, *(self._local(x, weighting, is_final=False) for x in starts)]
+        groups = distinct(
+            (one for one in minima if one.status == Status.CONVERGED),
+            lambda known, one: length(one.jacobian @ (known.x - one.x), weighting) < 2,
+        )
         # A mirror image, such as a negative standard deviation, must gain more than noise to win.
         groups.sort(key=lambda g: length(g[0].gap, weighting) ** 2 - 4 * (g[0] is first))
-        index = pd.MultiIndex.from_tuples(
-            [(length(group[0].gap, weighting) ** 2, len(group)) for group in groups],
-            names=["objective", "starts"],
-        )
-        rows = [conditions.coordinates.reported(group[0].x)[0] for group in groups]
-        table = pd.DataFrame(rows, index=index, columns=conditions.coordinates.names)
-        return groups[0][0] if groups else first, table
+        rows = [(length(group[0].gap, weighting) ** 2, len(group), group[0].x) for group in groups]
+        return groups[0][0] if groups else first, optima_table(coordinates, "objective", rows)
 
     def solve(self, x: Vector, first_weighting: Square | None) -> Minimum:
         """A first step on the moments' own scales, and a second with the chosen weighting."""
@@ -241,15 +224,20 @@ class GmmSearch:
         if first_weighting is not None and (n_linear := conditions.function.linear_params):
             x = with_best_linear(conditions, x, first_weighting, n_linear)
         value, nothing = conditions.value(x), np.zeros_like(self._free)
-        variance = conditions.variance(x, scale_only=True)
+        variance = conditions.variance(x, at_start=True)
         self._scale = weighting = np.asarray(inverse_diagonal(variance.total))
         if not (np.isfinite(value).all() and np.isfinite(variance.total).all()):
             blank = np.zeros((len(value), len(x)))
             minimum = LocalMinimum(x, value, blank, Status.NOT_FINITE, nothing, nothing)
             return Minimum(minimum, weighting, variance, pd.DataFrame(), "")
+        chosen = conditions.method.weighting
+        if isinstance(chosen, str) and chosen == "diagonal_at_start":
+            first_weighting = weighting
         if first_weighting is not None:
             weighting = np.asarray(in_standard_errors(first_weighting, variance.total))
-        is_exact = first_weighting is not None
+        # The second step's weighting depends a little on the first step, so that is finished too,
+        # unless derivatives are missing or dear.
+        is_exact = first_weighting is not None or not (self._is_nonsmooth or conditions.has_sketch)
         first, first_scaled = self._local(x, weighting, is_final=is_exact), weighting
         minimum, minima = self._checked(first, weighting, is_final=False), pd.DataFrame()
         if self._smoothness not in ("jumps", "idle"):
@@ -259,9 +247,7 @@ class GmmSearch:
 
         variance = conditions.variance(minimum.x)
         self._scale = np.asarray(inverse_diagonal(variance.total))
-        weighting = chosen_weighting(
-            conditions.method.weighting, first_weighting, variance.total, conditions.names
-        )
+        weighting = chosen_weighting(chosen, first_weighting, variance.total, conditions.names)
         scaled = np.asarray(in_standard_errors(weighting, variance.total))
         # A given weighting has only been rescaled, which matters if it tightens the tolerance.
         is_settled = is_exact and minimum is first and not self._is_nonsmooth

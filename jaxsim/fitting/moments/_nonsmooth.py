@@ -6,14 +6,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsim.errors import Status
-from jaxsim.estimators import gauss_newton, sensitivity
+from jaxsim.estimators import (
+    EXPLAINED,
+    gauss_newton,
+    is_explained,
+    is_near_minimum,
+    sensitivity,
+    wide_change,
+)
 from jaxsim.fitting.moments._conditions import MomentConditions, Square
 from jaxsim.fitting.request._coordinates import Vector
 from jaxsim.solvers import scaled_spectrum
 
 Jacobian = Float[np.ndarray, "moment param"]
-# The derivative explains a change of the moments if it is off by less than this share of it.
-_EXPLAINED = 0.05
 _NODES = 48
 _MOST_STEPS = 40
 
@@ -46,7 +51,7 @@ def wide_steps(
     Such a step shrinks as ``n ** -0.25``, and so spans ever more jumps. It is zero if no step
     moves them.
     """
-    target, here, steps = conditions.size**0.25 / 2, conditions.value(x), np.zeros(len(x))
+    target, here, steps = wide_change(conditions.size), conditions.value(x), np.zeros(len(x))
     for k in np.flatnonzero(~conditions.coordinates.fixed):
         step = guess[k] if guess is not None and guess[k] else 0.05 * (abs(x[k]) or 1.0)
         along, reached = np.eye(len(x))[k], 0.0
@@ -96,25 +101,24 @@ def smoothness(
     """
     low, high = _inside(conditions, x - step), _inside(conditions, x + step)
     change = conditions.value(high) - conditions.value(low)
-    # The parameters' effects may cancel in the change, so each one's own sets the scale too.
-    effects = [length(effect, weighting) for effect in (jacobian * (high - low)).T]
-    typical = max(length(change, weighting), float(np.linalg.norm(effects)))
-    allowed = _EXPLAINED * typical / np.sqrt(max(np.count_nonzero(step), 1))
+    span = high - low
 
-    def missed(mean_jacobian: Jacobian) -> float:
-        return length(change - mean_jacobian @ (high - low), weighting)
+    def explains(slope: Jacobian, share: float) -> bool:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return bool(is_explained(change, slope @ span, jacobian * span, weighting, share))
 
     def at(fractions: np.ndarray) -> list[Jacobian]:
-        return [conditions.linear(low + fraction * (high - low))[1] for fraction in fractions]
+        return [conditions.linear(low + fraction * span)[1] for fraction in fractions]
 
-    if not np.isfinite(change).all() or missed(jacobian) <= allowed:
+    if not np.isfinite(change).all() or explains(jacobian, EXPLAINED):
         return "smooth"
-    if missed(np.mean(at(0.5 + np.array([-1, 1]) / np.sqrt(12)), axis=0)) <= allowed / 4:
+    if explains(np.mean(at(0.5 + np.array([-1, 1]) / np.sqrt(12)), axis=0), EXPLAINED / 4):
         return "smooth"
     slopes = at((np.arange(_NODES) + 0.5) / _NODES)
     mean = np.mean(slopes, axis=0)
-    scatter = np.mean([length((one - mean) @ (high - low), weighting) for one in slopes])
-    return "kinks" if missed(mean) <= max(allowed, 3 * scatter / np.sqrt(_NODES)) else "jumps"
+    scatter = np.mean([length((one - mean) @ span, weighting) for one in slopes])
+    is_noise = length(change - mean @ span, weighting) <= 3 * scatter / np.sqrt(_NODES)
+    return "kinks" if is_noise or explains(mean, EXPLAINED) else "jumps"
 
 
 def _descended(
@@ -165,8 +169,8 @@ def _simplex(
     n = axes.shape[1]
     corners = np.vstack([np.zeros(n), np.eye(n) / 2])
     options = {"initial_simplex": corners, "xatol": 0.03, "fatol": np.inf, "maxfev": 60 * n}
-    found: Any = minimize(objective, np.zeros(n), method="Nelder-Mead", options=options)
-    return _inside(conditions, x + axes @ found.x)
+    minimum: Any = minimize(objective, np.zeros(n), method="Nelder-Mead", options=options)
+    return _inside(conditions, x + axes @ minimum.x)
 
 
 def without_derivatives(
@@ -205,7 +209,7 @@ def without_derivatives(
             return LocalMinimum(x, here, jacobian, Status.STALLED, held, gone, steps)
     # What is left of the Gauss-Newton step, in standard errors, says whether this is a minimum.
     left = np.asarray(sensitivity(jacobian, weighting, held)) @ here
-    is_near = not is_final or left @ at.hessian @ left < max(axes.shape[1], 2)
+    is_near = not is_final or bool(is_near_minimum(here, jacobian, weighting, held))
     unsettled = np.abs(left) * size > 0.3 * (np.abs(left) * size).max()
     status = Status.CONVERGED if is_near else Status.STALLED
     return LocalMinimum(x, here, jacobian, status, held, unsettled & (not is_near), steps)

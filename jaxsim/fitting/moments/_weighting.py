@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.errors import ModelError
-from jaxsim.estimators import inverse_diagonal, inverse_variance
+from jaxsim.estimators import has_two_steps, second_weighting
 from jaxsim.fitting.likelihood._diagnosis import some
 from jaxsim.fitting.moments._conditions import Square
 from jaxsim.models import are_named
@@ -53,11 +53,18 @@ def given_weighting(weighting: Any, names: Sequence[str]) -> Square | None:
     return matrix
 
 
+def explicit(weighting: Any) -> Any:
+    """In ``fit``, "diagonal" takes two steps."""
+    return (
+        "diagonal_two_step" if isinstance(weighting, str) and weighting == "diagonal" else weighting
+    )
+
+
 def chosen_weighting(
     weighting: Any, first: Square | None, variance: Square, names: Sequence[str]
 ) -> Square:
     """``first`` weighted the first step: the user's own matrix, or the model's usual one."""
-    if not isinstance(weighting, str) or weighting in ("identity", "one_step"):
+    if not has_two_steps(weighting := explicit(weighting)):
         if first is None:
             raise ModelError(
                 "This model has no usual first step. Use method=MSM(weighting='diagonal')."
@@ -74,13 +81,11 @@ def chosen_weighting(
             f"The weight matrix is singular: {some(bad)} never varies. Drop it, and make every "
             "random number from the uniforms, since JAX freezes those from numpy.random."
         )
-    if weighting == "diagonal":
-        return np.asarray(inverse_diagonal(variance))
-    if bad := _in_null_space(variance, names):
+    if bad := weighting == "optimal" and _in_null_space(variance, names):
         raise ModelError(
             f"The optimal weight matrix is singular: a combination of {some(bad)} has no variance. "
             "Either one repeats the others, as when shares sum to one, or there are fewer units "
             "or clusters than moments. Drop one of them, or give the method "
             "weighting='diagonal', as in method=MSM(weighting='diagonal')."
         )
-    return np.asarray(inverse_variance(variance)[0])
+    return np.asarray(second_weighting(weighting, variance))

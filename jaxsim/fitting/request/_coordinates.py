@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import ModelFunction, Problem, by_label
+from jaxsim.runtime import shaped_like
 
 Vector = Float[np.ndarray, " param"]
 
@@ -110,9 +111,7 @@ class Coordinates:
 
     def params(self, x: Vector) -> PyTree:
         """The stored parameters, shaped like the problem's start."""
-        leaves, structure = jax.tree.flatten(self._like)
-        pieces = np.split(self.stored(x), np.cumsum([leaf.size for leaf in leaves])[:-1])
-        return structure.unflatten(p.reshape(a.shape) for p, a in zip(pieces, leaves, strict=True))
+        return shaped_like(self._like, self.stored(x))
 
     def pull_back(self, x: Vector, terms: Terms) -> Terms:
         """Derivatives in the stored parameters, as derivatives in these coordinates."""

@@ -2,11 +2,11 @@
 
 from jaxsim.draws import Stream
 from jaxsim.errors import ModelError, is_count
+from jaxsim.estimators import takes_blocks
 from jaxsim.fitting.request._options import MSL, AutoDraws
 from jaxsim.fitting.request._record import Request
 from jaxsim.fitting.request._uniforms import MOST_DRAWS, key_of, require_method, require_room
 from jaxsim.models import Specification
-from jaxsim.runtime import takes_blocks
 
 _MOST_PARAMETERS = 5000
 _MOST_JOINT_DIMS = 2000

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from jaxsim.errors import ModelError, did_you_mean, require_count, spell_checked
+from jaxsim.estimators import WEIGHTINGS
 from jaxsim.fitting.request._options import MSL
 
 _PROBIT_SIMULATORS = ("ghk", "frequency", "importance", "stern", "parabolic_cylinder")
@@ -69,9 +70,7 @@ class _Matching:
 
     def __post_init__(self) -> None:
         if isinstance(self.weighting, str):
-            _require_choice(
-                "weighting", self.weighting, ("optimal", "diagonal", "identity", "one_step")
-            )
+            _require_choice("weighting", self.weighting, (*WEIGHTINGS, "one_step"))
         _require_choice("search", self.search, ("newton", "derivative_free"))
         if self.lags is not None:
             require_count("lags", self.lags, 0)
@@ -92,7 +91,7 @@ def require_defaults(method: _Matching, *names: str) -> None:
 class MSM(_Matching):
     """In place of ``method="msm"``: simulated moments with options.
 
-    The first four serve the built-in choice models, and the last five the others.
+    The first four serve the built-in choice models, and the last six the others.
 
     Parameters
     ----------
@@ -109,7 +108,8 @@ class MSM(_Matching):
     weighting
         ``"optimal"`` is the inverse of the moments' variance, and gives the J test.
         ``"diagonal"`` ignores their correlations. Models other than the built-in choice models
-        also take ``"identity"`` or a matrix, and give the J test under any weighting.
+        also take ``"identity"``, a matrix, ``"diagonal_at_start"`` and ``"diagonal_two_step"``,
+        which is what ``"diagonal"`` means here. They give the J test under any weighting.
         ``"one_step"`` keeps a demand model's first weighting, that of two-stage least squares.
     lags
         For a time series, how many autocovariances count. It implies ``cov="hac"``.
@@ -121,6 +121,8 @@ class MSM(_Matching):
         Passed to the model's function, to smooth its discrete outcomes.
     search
         ``"newton"``, or ``"derivative_free"`` for moments that jump.
+    centered
+        Whether the variance of the units' moments is taken round their mean, or round zero.
     """
 
     simulator: str = "ghk"
@@ -128,6 +130,7 @@ class MSM(_Matching):
     instrument_draws: int | None = None
     extra: str | None = None
     shared: bool = False
+    centered: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxsim.fitting.request._coordinates import Coordinates, Vector
-from jaxsim.models import Model, Specification
-from jaxsim.runtime import Processes
+from jaxsim.fitting.request._progress import Progress
+from jaxsim.models import Model, Problem, Specification
+from jaxsim.runtime import Hardware, Processes, Runner
 
 
 class Request(NamedTuple):
@@ -28,6 +29,28 @@ class Request(NamedTuple):
     progress: bool | None = None
     devices: Any = None
     dtype: Any = None
+
+
+class Job(NamedTuple):
+    """A checked request, with its model bound to the data: what a method starts from."""
+
+    spec: Specification
+    data: Any
+    problem: Problem
+    coordinates: Coordinates
+    request: Request
+    """Its ``method`` is an object."""
+    clusters: Int[np.ndarray, " unit"] | None
+    hardware: Hardware
+    progress: Progress
+
+    def runner(self, arrays: PyTree = None) -> Runner:
+        """The problem's units, or other arrays of theirs, on the fit's devices."""
+        arrays = self.problem.data if arrays is None else arrays
+        padding = self.spec.padding(self.data)
+        is_plain = self.problem.log_likelihood is None
+        weights = np.asarray(self.problem.weights)
+        return Runner(arrays, weights, padding, self.hardware, plain_sums=is_plain)
 
 
 class JTest(NamedTuple):

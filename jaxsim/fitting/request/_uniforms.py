@@ -1,13 +1,17 @@
 """The uniforms of a fit, from its ``draws`` and ``seed``, and independent ones like them."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxsim.draws import METHODS, Stream
 from jaxsim.errors import DataError, ModelError, did_you_mean, is_count
+from jaxsim.estimators import shifted
 from jaxsim.fitting.request._options import AutoDraws
 
+_Estimate = TypeVar("_Estimate")
 MOST_DRAWS = 2**30
 MOST_UNIFORMS = 2**28
 
@@ -26,27 +30,50 @@ class Uniforms:
 
     def __init__(self, draws: Any, seed: Any, n_units: int, n_dims: int, dtype: Any) -> None:
         key_of(seed)
-        self._seed, self._n_dims, self._dtype = seed, n_dims, dtype
+        self._seed, self._n_units, self._n_dims, self._dtype = seed, n_units, n_dims, dtype
         self._method = draws if isinstance(draws, str) else None
         self.given = None if isinstance(draws, str) else checked_draws(draws, n_units, n_dims)
         if self.given is None:
             require_method(draws)
 
-    def make(self, n_units: int, n_draws: int, replicate: int, *, may_be_longer: bool) -> Any:
+    def make(self, n_draws: int, replicate: int, *, may_be_longer: bool) -> Any:
         """With ``may_be_longer``, one shape serves every number of draws, and compiles once."""
         key: Any = key_of(self._seed, replicate)
         if self.given is None:
             length = MOST_DRAWS if may_be_longer and self._method != "mlhs" else n_draws
             return Stream(
-                key, n_units, length, self._n_dims, method=str(self._method), dtype=self._dtype
+                key,
+                self._n_units,
+                length,
+                self._n_dims,
+                method=str(self._method),
+                dtype=self._dtype,
             )
         uniforms = self.given if may_be_longer else self.given[:, :n_draws]
         if replicate:
-            # A random shift keeps whatever evenness the given draws have.
-            shift = np.random.default_rng(key).random((len(uniforms), 1, self._n_dims))
-            uniforms = (uniforms + shift) % 1
+            shifts = np.random.default_rng(key).random((len(uniforms), 1, self._n_dims))
+            uniforms = np.asarray(shifted(uniforms, shifts))
         limits = np.finfo(self._dtype)
         return np.clip(uniforms.astype(self._dtype, copy=False), limits.tiny, 1 - limits.epsneg)
+
+
+def with_enough_draws(
+    attempt: Callable[[int], tuple[_Estimate, int]], first: int, limit: int
+) -> _Estimate:
+    """``attempt(n_draws)`` gives an estimate, and the number of draws that it asks for."""
+    n_draws = min(first, limit)
+    while True:
+        estimate, wanted = attempt(n_draws)
+        if wanted <= n_draws or n_draws >= limit:
+            return estimate
+        n_draws = min(wanted, limit)
+
+
+def draws_needed(n_draws: int, excess: float) -> int:
+    """Enough doublings to cut a noise by ``excess``, if it falls as one over their root."""
+    if not excess > 1:
+        return n_draws
+    return n_draws * 2 ** math.ceil(math.log2(1.2 * min(excess, 1e4) ** 2))
 
 
 def require_method(draws: str) -> None:

@@ -15,7 +15,7 @@ from jaxsim import normal
 from jaxsim.errors import ModelError
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, UnitLikelihood
 from jaxsim.models.base._proposal import logistic, posterior_mode
-from jaxsim.runtime import compiled, flattened
+from jaxsim.runtime import Runner, Task, flattened, unit_size
 from jaxsim.simulators import Derivatives, DrawBlocks, log_mean_derivatives, log_mean_exp
 
 
@@ -41,7 +41,7 @@ class AdaptedIntegrand(AdaptedLikelihood):
         _require_log_mean(self.inner, params, data)
 
     def width(self, data: Adapted) -> int:
-        return 64 + 16 * sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data.unit))
+        return 64 + 16 * unit_size(data.unit)
 
     def _at(self, params: PyTree, unit: PyTree, z: Float[Array, "dim draw"]) -> Array:
         # Beyond this the uniform would round to one.
@@ -123,20 +123,17 @@ class AdaptedIntegrand(AdaptedLikelihood):
         return value, score, square - score[:, None] * score
 
 
-@compiled
-def _whole_and_pooled(function: Any, params: PyTree, data: PyTree, uniforms: Array) -> Any:
-    def one(unit: PyTree) -> tuple[Array, Array]:
-        pooled = log_mean_exp(_each_draw(function, params, unit, uniforms))
-        return function(params, unit, uniforms), pooled
-
-    return jax.lax.map(one, data, batch_size=min(len(jax.tree.leaves(data)[0]), 256))
+def _whole_and_pooled(
+    function: UnitLikelihood, params: PyTree, unit: PyTree
+) -> tuple[Array, Array]:
+    uniforms = jnp.asarray(np.random.default_rng(0).uniform(0.01, 0.99, (8, function.n_dims)))
+    pooled = log_mean_exp(_each_draw(function, params, unit, uniforms))
+    return function(params, unit, uniforms), pooled
 
 
 def _require_log_mean(function: UnitLikelihood, params: PyTree, data: PyTree) -> None:
     """Raise unless the likelihood on many draws is the mean of those on each."""
-    uniforms: Any = np.random.default_rng(0).uniform(0.01, 0.99, (8, function.n_dims))
-    whole, pooled = _whole_and_pooled(function, params, data, uniforms)
-    whole, pooled = np.asarray(whole), np.asarray(pooled)
+    whole, pooled = Runner(data).run(Task(_whole_and_pooled, function, params, holds=512)).each
     differs = np.isfinite(whole) & ~np.isclose(whole, pooled, rtol=1e-6, atol=1e-6)
     if differs.any():
         k = int(np.argmax(differs))

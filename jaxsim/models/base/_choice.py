@@ -7,15 +7,22 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from jaxsim import draws
-from jaxsim.data import ChoiceData, ChoiceDesign, by_chooser, frequencies, with_counts
+from jaxsim.data import (
+    ChoiceData,
+    ChoiceDesign,
+    by_chooser,
+    frequencies,
+    packed,
+    unpacked,
+    with_counts,
+)
+from jaxsim.draws import Stream
 from jaxsim.errors import DataError
-from jaxsim.models.base._functions import ModelFunction
-from jaxsim.models.base._model import Model, Specification
+from jaxsim.models.base._model import Model, Specification, padding_of
 from jaxsim.models.base._separation import Comparisons
-from jaxsim.runtime import Processes, compiled
+from jaxsim.runtime import Padding, Processes, Task
 from jaxsim.solvers import Quadratic, newton_steps
 
 _MOST_CASES_FOR_START = 20_000
@@ -64,6 +71,12 @@ class ChoiceSpecification(Specification):
         codes = data.cluster_codes(cluster)
         return codes if data.counts is None else codes[np.nonzero(data.counts)[0]]
 
+    def laid_out(self, data: ChoiceData) -> ChoiceData:
+        return packed(data) if self.may_pack else data
+
+    def padding(self, data: ChoiceData) -> Padding | None:
+        return padding_of(np.bincount(data.unit_of_case)) if data.max_cases > 1 else None
+
     def doubts(self, data: ChoiceData) -> list[str]:
         if self.uses_ranks or data.rank is None:
             return []
@@ -80,8 +93,11 @@ class ChoiceSpecification(Specification):
         if getattr(data, "counts", None) is None:
             return super().simulate(params, data, rng)
         assert data.counts is not None
-        arrays = self.arrays(data, outcomes=False)
-        predicted = np.asarray(_probabilities(self.function_for(data), params, arrays))
+        function, arrays = self.function_for(data), self.arrays(data, outcomes=False)
+        n_draws = _DRAWS_FOR_PROBABILITIES if function.n_dims else 1
+        shared = Stream(jax.random.key(0), 1, n_draws, function.n_dims, shared=True)
+        task = Task(type(function).predict, function, params)
+        predicted = self.each_unit(task, data, arrays, shared)
         p = self.label_predictions(predicted, data).to_numpy()
         # NumPy gives the last alternative what rounding leaves, so the likeliest goes there.
         order = p.argsort(axis=1)
@@ -89,10 +105,13 @@ class ChoiceSpecification(Specification):
         return with_counts(data, np.take_along_axis(drawn, order.argsort(axis=1), axis=1))
 
     def label_predictions(self, values: np.ndarray, data: ChoiceData) -> pd.DataFrame:
-        return pd.DataFrame(data.unpad(values), index=data.cases, columns=data.alternatives)
+        values = unpacked(data.unpad(values), self.laid_out(data))
+        return pd.DataFrame(values, index=data.cases, columns=data.alternatives, copy=False)
 
     def with_outcomes(self, data: ChoiceData, drawn: np.ndarray) -> ChoiceData:
-        utilities = np.where(data.available, data.unpad(drawn), -np.inf)
+        utilities = np.where(
+            data.available, unpacked(data.unpad(drawn), self.laid_out(data)), -np.inf
+        )
         if data.rank is None:
             return data.with_outcomes(utilities.argmax(axis=1))
         # Each case ranks as many alternatives as it did.
@@ -101,7 +120,8 @@ class ChoiceSpecification(Specification):
         return data.with_outcomes(utilities.argmax(axis=1), rank)
 
     def extra_instruments(self, formula: str, data: ChoiceData) -> np.ndarray:
-        return data.pad(ChoiceDesign(formula, data, base=self.design.base).matrix(data))
+        design = ChoiceDesign(formula, data, base=self.design.base)
+        return data.pad(design.matrix(self.laid_out(data)))
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         x = arrays["x"][..., : len(self.design.names)]
@@ -132,7 +152,8 @@ class ChoiceSpecification(Specification):
         n_constants = len(self.design.alternatives) - 1
         columns = [k for k, name in enumerate(self.design.names) if name in names]
         own = [k for k in columns if k >= n_constants]
-        if not (self.design.has_constants and own and len(own) < len(columns)):
+        is_by_label = available.shape[2] == len(self.design.alternatives)
+        if not (self.design.has_constants and is_by_label and own and len(own) < len(columns)):
             return None
         alternative, rows = np.nonzero(available)[2], x[available][:, own]
         offered, first = np.unique(alternative, return_index=True)
@@ -151,13 +172,6 @@ class ChoiceSpecification(Specification):
             f"These terms are the same in every row of {label!r}, so together they repeat its "
             f"constant. {cure}. Otherwise drop or fix one of these parameters."
         )
-
-
-@compiled
-def _probabilities(function: ModelFunction, params: PyTree, arrays: PyTree) -> Array:
-    n_draws = _DRAWS_FOR_PROBABILITIES if function.n_dims else 1
-    shared = draws.uniforms(jax.random.key(0), 1, n_draws, function.n_dims)[0]
-    return jax.lax.map(lambda unit: function.predict(params, unit, shared), arrays)
 
 
 def require_choices(data: ChoiceData) -> np.ndarray:

@@ -1,17 +1,17 @@
 """A model's traceable functions of one unit, and what each declares that it can do."""
 
 import abc
+import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.runtime import Task
 
 
 class Parameter(NamedTuple):
@@ -27,6 +27,9 @@ class Parameter(NamedTuple):
     """Whether it is a standard deviation or the like, whose value zero is a boundary."""
     singular: tuple[bool, bool] = (False, False)
     """Whether ``lower``, and ``upper``, only stop a covariance just short of singular."""
+    spreads: str | None = None
+    """The coefficient whose own standard deviation, or the like, it is."""
+    is_loading: bool = False
 
 
 def spread(name: str) -> Parameter:
@@ -103,6 +106,10 @@ class ModelFunction(eqx.Module):
         """The inverse of :meth:`report`. Impossible values give NaN."""
         return reported
 
+    def shortened(self, length: int) -> Self:
+        """The function for units whose padding has been cut to this length."""
+        return self
+
     def predict(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Array:
         """One unit's expected outcomes, not conditioned on those observed."""
         raise NotImplementedError
@@ -137,10 +144,6 @@ class UnitLikelihood(ModelFunction):
     @property
     def methods(self) -> tuple[str, ...]:
         return "msl", "mss"
-
-    def effort(self, data: PyTree) -> Float[np.ndarray, " unit"] | None:
-        """How long each unit takes, where they differ, so that like units can share a block."""
-        return None
 
     def adapted(self) -> "AdaptedLikelihood | None":
         """The same likelihood on draws fitted to each unit, if the model offers that."""
@@ -197,23 +200,16 @@ class AdaptedLikelihood(UnitLikelihood):
     def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         return self.inner.named(params)
 
-    def effort(self, data: Adapted) -> Float[np.ndarray, " unit"] | None:
-        return self.inner.effort(data.unit)
+    @property
+    def has_kinks(self) -> bool:
+        return self.inner.has_kinks
 
-    def proposals(self, params: PyTree, data: PyTree) -> PyTree:
-        """Every unit's proposal, a constant under differentiation."""
-        arrays, rest = eqx.partition((self, params, data), eqx.is_array)
-        function, params, data = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        n_units = len(jax.tree.leaves(data)[0])
-        size = min(n_units, 32)
-        # Whole blocks, filled by repeating units, leave no remainder to compile.
-        blocks = np.resize(np.arange(n_units), (math.ceil(n_units / size), size))
+    def shortened(self, length: int) -> Self:
+        return dataclasses.replace(self, inner=self.inner.shortened(length))
 
-        def one(number: Array) -> PyTree:
-            return function.propose(params, jax.tree.map(lambda leaf: leaf[number], data))
-
-        found = jax.lax.map(jax.vmap(one), jnp.asarray(blocks))
-        return jax.tree.map(lambda x: x.reshape(blocks.size, *x.shape[2:])[:n_units], found)
+    def proposing(self, params: PyTree) -> Task:
+        """The task of fitting each unit's proposal, which tries many points at once."""
+        return Task(type(self).propose, self, params, holds=2**12)
 
 
 class MomentFunction(ModelFunction):
@@ -225,6 +221,8 @@ class MomentFunction(ModelFunction):
     """Whether the moments are known to be a step function."""
     has_large_residuals: ClassVar[bool] = False
     """Whether data commonly leave the moments far from zero."""
+    can_span_processes: ClassVar[bool] = False
+    """Whether a unit's moments owe nothing to the other units, such as a first stage."""
     is_reweighted: ClassVar[bool] = False
     """Whether its draws stay where they were made, and move only their importance weights."""
 

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim.errors import DataError, FitWarning, ModelError, spell_checked
 from jaxsim.models.base._functions import ModelFunction
 from jaxsim.models.base._problem import Problem, new_problem
 from jaxsim.models.base._separation import Comparisons
-from jaxsim.runtime import Processes, compiled
+from jaxsim.runtime import Padding, Processes, Runner, Task, Uniforms
 
 
 class Specification(abc.ABC):
@@ -30,6 +30,8 @@ class Specification(abc.ABC):
     """Whether a unit's likelihood counts many independent members, so that units may be few."""
     processes = Processes()
     """Starting values sum over it, so that a fit does not depend on how its units are shared."""
+    may_pack = True
+    """Whether ``arrays`` may leave out what is not on offer. Those that a user sees never do."""
     notes: Sequence[str] = ()
     """Remarks on how the data were read, which end a result's message."""
 
@@ -85,6 +87,18 @@ class Specification(abc.ABC):
         """The data as ``ChoiceData`` or ``PanelData``, if the model also takes another form."""
         return data
 
+    def laid_out(self, data: Any) -> Any:
+        """The ``table``, with its rows in the places that they have in ``arrays``."""
+        return self.table(data)
+
+    def padding(self, data: Any) -> Padding | None:
+        """Each unit's length, if the function gives the same with less padding."""
+        return None
+
+    def each_unit(self, task: Task, data: Any, arrays: PyTree, *uniforms: Uniforms) -> PyTree:
+        """What a task gives for each unit of these data, as NumPy arrays."""
+        return Runner(arrays, None, self.padding(data)).run(task, *uniforms).each
+
     def function_for(self, data: Any) -> Any:
         """The function for other data, whose units may have another number of rows."""
         return self.function
@@ -103,8 +117,8 @@ class Specification(abc.ABC):
             )
         n_shocks = function.n_shocks(jax.tree.map(lambda leaf: leaf[0], arrays))
         uniforms = open_uniforms(rng, (len(self.weights(data)), n_shocks))
-        drawn = _each_unit_simulated(function, params, arrays, uniforms)
-        return self.with_outcomes(data, np.asarray(drawn))
+        task = Task(_simulated, function, params)
+        return self.with_outcomes(data, self.each_unit(task, data, (arrays, {"shocks": uniforms})))
 
     def with_outcomes(self, data: Any, drawn: np.ndarray) -> Any:
         """The data with the outcomes that follow from what the function's ``simulate`` drew."""
@@ -173,9 +187,12 @@ def open_uniforms(rng: np.random.Generator, shape: Sequence[int]) -> np.ndarray:
     return np.maximum(rng.random(shape), 2.0**-54)
 
 
-@compiled
-def _each_unit_simulated(function: Any, params: PyTree, arrays: PyTree, uniforms: Any) -> Any:
-    return jax.vmap(lambda unit, own: function.simulate(params, unit, own))(arrays, uniforms)
+def _simulated(function: ModelFunction, params: PyTree, pair: tuple[PyTree, PyTree]) -> Array:
+    return function.simulate(params, pair[0], pair[1]["shocks"][: function.n_shocks(pair[0])])
+
+
+def padding_of(lengths: Int[np.ndarray, " unit"]) -> Padding:
+    return Padding(lengths, unpadded=("characteristics", "shocks", "z"))
 
 
 class Model(abc.ABC):
@@ -202,6 +219,7 @@ class Model(abc.ABC):
 def bound(model: Model, data: Any, start: Mapping[str, Any] | None) -> Problem:
     data = model._tidied(data)
     spec = model.specify(data) if start is None else model.specify(data, start)
+    spec.may_pack = False
     problem = spec.problem(data)
     check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
     # A problem has no message to carry the notes.

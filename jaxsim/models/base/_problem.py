@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import FitWarning, ModelError
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, ModelFunction, UnitLikelihood
 from jaxsim.models.base._with_mean import WithMean
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Sample, compiled
 
 
 class Problem(eqx.Module):
@@ -86,7 +86,12 @@ class Problem(eqx.Module):
 
 @compiled
 def _proposals(function: AdaptedLikelihood, params: PyTree, data: PyTree) -> PyTree:
-    return function.proposals(params, data)
+    """They are constants under differentiation."""
+    arrays, rest = eqx.partition((function, params, data), eqx.is_array)
+    function, params, data = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    return (
+        Sample(data, jnp.ones(len(jax.tree.leaves(data)[0]))).run(function.proposing(params)).each
+    )
 
 
 def new_problem(function: ModelFunction, start: PyTree, data: PyTree, weights: Any) -> Problem:

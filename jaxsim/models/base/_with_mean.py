@@ -57,6 +57,10 @@ class WithMean(UnitLikelihood):
         return self.inner.n_dims
 
     @property
+    def has_kinks(self) -> bool:
+        return self.inner.has_kinks
+
+    @property
     def bounds(self) -> tuple[PyTree, PyTree]:
         extra = {"location": None} if self.located else {}
         lower, upper = self.inner.bounds

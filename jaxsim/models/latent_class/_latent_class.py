@@ -93,7 +93,7 @@ class _ClassSpecification(ChoiceSpecification):
 
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, self.title)
-        data = by_chooser(data) if outcomes else data
+        data = self.laid_out(by_chooser(data) if outcomes else data)
         arrays = {"x": data.pad(self.design.matrix(data)), "available": data.pad(data.available)}
         if outcomes:
             arrays["choice"] = data.pad(require_choices(data).astype(np.int32))

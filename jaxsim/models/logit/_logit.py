@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
 
-from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign, by_chooser, three_parts
+from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign, by_chooser, offers, three_parts
 from jaxsim.errors import ModelError, did_you_mean
 from jaxsim.models.base._choice import ChoiceSpecification, require_choices, starting_logit
 from jaxsim.models.base._model import Model, Specification, require, require_distinct
@@ -223,14 +223,13 @@ class _LogitSpecification(ChoiceSpecification):
 
     def _component(self, name: str, data: ChoiceData) -> Float[np.ndarray, "case alternative 1"]:
         group = self.components[name]
-        values = (
-            data.column(name) if group is None else data.available * data.alternatives.isin(group)
-        )
-        return values[:, :, None]
+        if group is None:
+            return data.column(name)[:, :, None]
+        return (data.available & data.alternatives.isin(group)[offers(data)])[:, :, None]
 
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, self.title)
-        data = by_chooser(data) if outcomes else data
+        data = self.laid_out(by_chooser(data) if outcomes else data)
         x = self.design.matrix(data)
         if self.components:
             x = np.concatenate([x, *(self._component(name, data) for name in self.components)], 2)

@@ -62,9 +62,6 @@ class LogitLikelihood(LogitMixture):
     def store(self, reported: Array) -> Array:
         return self.mixing.store(reported)
 
-    def effort(self, data: PyTree) -> Float[np.ndarray, " unit"]:
-        return np.asarray(data["available"]).any(axis=2).sum(axis=1)
-
     def width(self, data: PyTree) -> int:
         _, n_cases, n_alternatives, n_columns = data["x"].shape
         if n_cases == 1 and self.is_linear and n_alternatives <= n_columns + 1:

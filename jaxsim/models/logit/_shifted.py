@@ -104,9 +104,6 @@ class ShiftedLikelihood(LogitMixture):
             self.plain.derivatives(self.own(params, unit), unit, uniforms), unit
         )
 
-    def effort(self, data: PyTree) -> Float[np.ndarray, " unit"]:
-        return self.plain.effort(data)
-
     def width(self, data: PyTree) -> int:
         return self.plain.width(data)
 

@@ -206,7 +206,8 @@ def build_mixing(
     scales: dict[tuple[int, int], Parameter] = {}
     for row, (name, kind) in enumerate(zip(rows, kinds, strict=True)):
         label = f"spread({name})" if DISTRIBUTIONS[kind].is_bounded else f"sd({name})"
-        scales[row, row] = spread(label)._replace(coupled=(0, math.inf) if row in joint else None)
+        coupled = (0, math.inf) if row in joint else None
+        scales[row, row] = spread(label)._replace(coupled=coupled, spreads=name)
     for a, b in itertools.combinations(joint, 2):
         scales[b, a] = Parameter(f"corr({rows[a]}, {rows[b]})", coupled=(-1, 1))
     for dim, (factor, loaded) in enumerate(factors.items(), start=len(rows)):
@@ -220,7 +221,7 @@ def build_mixing(
             # A factor's sign is arbitrary, so its first loading is kept non-negative.
             lower = 0.0 if name == loaded[0] else -math.inf
             scales[normal_row(name, "factors"), dim] = Parameter(
-                f"loading({name}, {factor})", lower
+                f"loading({name}, {factor})", lower, is_loading=True
             )
 
     parameters = (*map(Parameter, names), *scales.values())

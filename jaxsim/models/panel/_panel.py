@@ -17,7 +17,7 @@ from jaxsim import normal
 from jaxsim.data import PanelData, PanelDesign, refuse
 from jaxsim.errors import DataError, ModelError
 from jaxsim.models.base._functions import AdaptedLikelihood, Parameter
-from jaxsim.models.base._model import Model, Specification, require, require_distinct
+from jaxsim.models.base._model import Model, Specification, padding_of, require, require_distinct
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._regression import least_squares, positive_part
 from jaxsim.models.base._separation import Comparisons
@@ -27,6 +27,7 @@ from jaxsim.models.panel._random_effect import AdaptedEffect
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood, Layout
 from jaxsim.models.rectangle._identification import require_identified
 from jaxsim.models.rectangle._serial import in_fitted_steps
+from jaxsim.runtime import Padding, Runner
 
 
 class PanelProbit(Model):
@@ -140,6 +141,7 @@ class _PanelSpecification(Specification):
         self, formula: str, structure: str, censoring: tuple[float, float] | None, data: PanelData
     ) -> None:
         self.design, self.censoring = PanelDesign(formula, data), censoring
+        self._padding = self.padding(data)
         self._periods, self._time_step = data.periods, data.time_step
         self.title = f"Panel {'Tobit' if censoring else 'probit'}, {structure} errors"
         errors = PanelErrors.of(structure, data, has_sigma=censoring is not None)
@@ -220,8 +222,8 @@ class _PanelSpecification(Specification):
             "different gaps in time, and a correlation needs units seen in both periods. Choose "
             "simpler errors."
         )
-        seen = self.censoring is not None
-        require_identified(self.log_likelihood, start, arrays, free, has_units=seen, cure=cure)
+        seen, sample = self.censoring is not None, Runner(arrays, None, self._padding)
+        require_identified(self.log_likelihood, start, sample, free, has_units=seen, cure=cure)
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         return Comparisons.of_limits(arrays["x"], arrays["lower"], arrays["upper"])
@@ -246,6 +248,9 @@ class _PanelSpecification(Specification):
     @property
     def variables(self) -> dict[str, bool]:
         return self.design.variables
+
+    def padding(self, data: PanelData) -> Padding:
+        return padding_of(data.observed.sum(axis=1))
 
     def function_for(self, data: PanelData) -> PanelLikelihood:
         function = self.log_likelihood

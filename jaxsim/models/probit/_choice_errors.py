@@ -67,9 +67,9 @@ class ChoiceErrors:
             return spread(f"sd({second})")._replace(upper=_ROOT_TWO if row == 0 else math.inf)
         if self.across == "factor":
             name = f"loading({second}, {column + 1})"
-            if row == 0:
-                return Parameter(name, 0.0, _ROOT_TWO - _LEAST_SD**2, singular=(False, True))
-            return Parameter(name, 0.0 if row == column else -math.inf)
+            loading = Parameter(name, 0.0 if row == column else -math.inf, is_loading=True)
+            capped = loading._replace(upper=_ROOT_TWO - _LEAST_SD**2, singular=(False, True))
+            return loading if row else capped
         name = f"cov({first}, {second})"
         if row == column:
             return Parameter(name, _LEAST_SD, coupled=(0, math.inf), singular=(True, False))

@@ -25,6 +25,7 @@ from jaxsim.models.probit._probit_likelihood import ProbitLikelihood, comparison
 from jaxsim.models.rectangle._canonical import Layout
 from jaxsim.models.rectangle._identification import require_identified
 from jaxsim.models.rectangle._serial import SerialCorrelation, in_fitted_steps
+from jaxsim.runtime import Runner
 
 # The standard deviation of a difference of two errors, in a probit over that in a logit.
 _LOGIT_TO_PROBIT = 0.78
@@ -108,6 +109,7 @@ def _ordered_cases(data: ChoiceData) -> np.ndarray:
 
 class _ProbitSpecification(ChoiceSpecification):
     log_likelihood: ProbitLikelihood
+    may_pack = False
 
     def __init__(self, model: MultinomialProbit, data: ChoiceData, ranked: bool) -> None:
         self.design = ChoiceDesign(model.formula, data, constants=model.constants, base=model.base)
@@ -135,7 +137,7 @@ class _ProbitSpecification(ChoiceSpecification):
             names, random, [], correlated_coefficients(model.correlated, names), {}
         )
         self._is_linked = bool(has_effects or has_serial or model.random)
-        layout = self._layout(data)
+        layout, self._padding = self._layout(data), self.padding(data)
         self.log_likelihood = ProbitLikelihood(layout, mixing, errors)
         require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
 
@@ -214,7 +216,8 @@ class _ProbitSpecification(ChoiceSpecification):
             "repeated cases, and a covariance needs its alternatives on offer together. Choose "
             "simpler errors, or fix some of these."
         )
-        require_identified(function, start, arrays, free, has_units=False, cure=cure)
+        sample = Runner(arrays, None, self._padding)
+        require_identified(function, start, sample, free, has_units=False, cure=cure)
 
     def doubts(self, data: ChoiceData) -> list[str]:
         errors = self.log_likelihood.errors

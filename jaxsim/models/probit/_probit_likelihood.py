@@ -52,6 +52,10 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
     def located_means(self) -> tuple[int, ...]:
         return self.mixing.located
 
+    @property
+    def dims_per_slot(self) -> int:
+        return len(self.errors.order)
+
     def report(self, stored: Array) -> Array:
         n = len(self.mixing.parameters)
         return self.mixing.report(stored).at[n:].set(self.errors.report(stored[n:]))

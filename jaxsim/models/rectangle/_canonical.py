@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim import normal
+from jaxsim.estimators import autodiff_derivatives
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, UnitLikelihood
-from jaxsim.runtime import autodiff_derivatives
+from jaxsim.runtime import unit_size
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -135,10 +136,20 @@ class LatentLikelihood(UnitLikelihood):
     def n_joint_dims(self) -> int:
         return self.layout.size
 
+    @property
+    def dims_per_slot(self) -> int:
+        return 1
+
+    def shortened(self, length: int) -> Self:
+        if self.layout.separate or self.layout.is_exact:
+            return self
+        layout = dataclasses.replace(self.layout, size=length * self.dims_per_slot)
+        return dataclasses.replace(self, layout=layout)
+
     def width(self, data: PyTree) -> int:
         size = self.layout.size
         if self.layout.is_exact:
-            return 64 * sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
+            return 64 * unit_size(data)
         return size * (10 + 3 * min(len(self.parameters), size * (size + 3) // 2))
 
     def parts(self, unit: PyTree) -> PyTree:

@@ -5,16 +5,16 @@ Simulation noise gives a flat likelihood a little curvature, so a fit alone woul
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._model import Specification
 from jaxsim.models.mixture._mixing import Mixing, covariance_changes
 from jaxsim.models.rectangle._canonical import LatentLikelihood
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Outputs, Runner, Task
 
 
 def _used_cov(function: LatentLikelihood, params: PyTree, part: PyTree) -> tuple[Array, Array]:
@@ -22,15 +22,10 @@ def _used_cov(function: LatentLikelihood, params: PyTree, part: PyTree) -> tuple
     return latent.used_cov, ~latent.is_free[:, None] & ~latent.is_free
 
 
-def _over_parts(function: LatentLikelihood, one: Any, arrays: PyTree) -> PyTree:
-    return jax.lax.map(lambda unit: jax.vmap(one)(function.parts(unit)), arrays)
-
-
-@eqx.filter_jit
-def _gram(function: LatentLikelihood, params: PyTree, arrays: PyTree) -> tuple[Array, Array]:
+def _gram(function: LatentLikelihood, params: PyTree, unit: PyTree) -> Outputs:
     """Cross products of the changes that each reported parameter makes to the covariances.
 
-    The last change is that of rescaling them. The parameters' values come second.
+    The last change is that of rescaling them. The parameters' values are kept.
     """
     mean = params["mean"]
     reported = function.report(jnp.append(mean, params["scale"]))[len(mean) :]
@@ -45,10 +40,7 @@ def _gram(function: LatentLikelihood, params: PyTree, arrays: PyTree) -> tuple[A
         change = jnp.column_stack([change, seen(params["scale"])])
         return change.T @ change
 
-    def add(total: Array, unit: PyTree) -> tuple[Array, None]:
-        return total + jax.vmap(one)(function.parts(unit)).sum(axis=0), None
-
-    return jax.lax.scan(add, jnp.zeros((len(reported) + 1,) * 2), arrays)[0], reported
+    return Outputs(reported, jax.vmap(one)(function.parts(unit)).sum(axis=0))
 
 
 def _dependent(gram: Float[np.ndarray, "n n"]) -> Bool[np.ndarray, " n"]:
@@ -88,7 +80,7 @@ def unidentified_spreads(
 def require_identified(
     function: LatentLikelihood,
     start: PyTree,
-    arrays: PyTree,
+    sample: Runner,
     free: Bool[np.ndarray, " param"],
     *,
     has_units: bool,
@@ -105,12 +97,12 @@ def require_identified(
     # A start is often symmetric, and so a special point.
     rng = np.random.default_rng(0)
     scale = np.where(start["scale"] == 0, 0.05, start["scale"]) * rng.uniform(0.7, 1, len(free))
-    with jax.ensure_compile_time_eval():
-        gram, reported = map(np.asarray, _gram(function, {**start, "scale": scale}, arrays))
+    holds = function.n_joint_dims**2 * len(free)
+    values, gram, _ = sample.run(Task(_gram, function, {**start, "scale": scale}, holds=holds))
     tried = np.append(free, not has_units)
     size = np.sqrt(np.diagonal(gram))
     # A change that is within rounding of the covariances themselves counts as none.
-    real = size * np.abs(np.append(reported, 1)) > 1e-12 * size[-1]
+    real = size * np.abs(np.append(values[0], 1)) > 1e-12 * size[-1]
     at_fault = _dependent((gram * real * real[:, None])[np.ix_(tried, tried)])[: free.sum()]
     if at_fault.any():
         names = np.array([p.name for p in function.parameters[n_means:]])[free][at_fault]
@@ -120,22 +112,21 @@ def require_identified(
         )
 
 
-@compiled
-def _least_eigenvalues(function: LatentLikelihood, params: PyTree, arrays: PyTree) -> Array:
+def _is_nearly_singular(function: LatentLikelihood, params: PyTree, unit: PyTree) -> Array:
     def one(part: PyTree) -> Array:
         cov, _ = _used_cov(function, params, part)
         size = jax.lax.rsqrt(jnp.diagonal(cov))
         return jnp.linalg.eigvalsh(cov * size[:, None] * size)[0]
 
-    return _over_parts(function, one, arrays)
+    return (jax.vmap(one)(function.parts(unit)) < 5e-3).any()
 
 
-def is_near_singular(function: Any, params: PyTree, arrays: PyTree) -> bool:
+def is_near_singular(spec: Specification, params: PyTree, data: Any, arrays: PyTree) -> bool:
     """Whether some unit's correlation matrix has all but lost a dimension."""
-    if not isinstance(function, LatentLikelihood):
+    if not (function := spec.function).is_rectangle:
         return False
-    least: Float[np.ndarray, "..."] = np.asarray(_least_eigenvalues(function, params, arrays))
-    return bool((least < 5e-3).any())
+    task = Task(_is_nearly_singular, function, params, holds=function.n_joint_dims**2)
+    return bool(spec.each_unit(task, data, arrays).any())
 
 
 def independent_columns(x: np.ndarray) -> list[int]:

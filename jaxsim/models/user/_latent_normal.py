@@ -19,7 +19,7 @@ from jaxsim.models.user._tracing import traced
 from jaxsim.models.user._user import UserFunction, UserModel, UserSpecification, require_functions
 from jaxsim.models.user._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user_simulator import UserSimulator
-from jaxsim.runtime import compiled
+from jaxsim.runtime import Task
 
 Part = Callable[[PyTree, PyTree], Any]
 
@@ -106,26 +106,21 @@ _FAULTS = (
 )
 
 
-@compiled
-def _faults(function: _StatedLikelihood, params: PyTree, arrays: PyTree) -> tuple[Array, ...]:
-    """For each of ``_FAULTS``, the units that have it."""
+def _faults(function: _StatedLikelihood, params: PyTree, unit: PyTree) -> tuple[Array, ...]:
+    """Which of ``_FAULTS`` a unit has."""
+    latent = function.latent(params, unit)
 
-    def one(unit: PyTree) -> tuple[Array, ...]:
-        latent = function.latent(params, unit)
+    def finite_limits(params: PyTree) -> Array:
+        limits = jnp.stack(function.latent(params, unit)[2:])
+        return jnp.where(jnp.isinf(limits), 0, limits).sum()
 
-        def finite_limits(params: PyTree) -> Array:
-            limits = jnp.stack(function.latent(params, unit)[2:])
-            return jnp.where(jnp.isinf(limits), 0, limits).sum()
-
-        slopes = ravel_pytree(jax.grad(finite_limits)(params))[0]
-        return (
-            jnp.isnan(ravel_pytree(latent._replace(cov=latent.used_cov))[0]).any(),
-            ~(jnp.diagonal(jnp.linalg.cholesky(latent.used_cov)) > 0).all(),
-            (latent.lower > latent.upper).any(),
-            jnp.isnan(slopes).any() & jnp.isinf(jnp.stack(latent[2:])).any(),
-        )
-
-    return jax.lax.map(one, arrays)
+    slopes = ravel_pytree(jax.grad(finite_limits)(params))[0]
+    return (
+        jnp.isnan(ravel_pytree(latent._replace(cov=latent.used_cov))[0]).any(),
+        ~(jnp.diagonal(jnp.linalg.cholesky(latent.used_cov)) > 0).all(),
+        (latent.lower > latent.upper).any(),
+        jnp.isnan(slopes).any() & jnp.isinf(jnp.stack(latent[2:])).any(),
+    )
 
 
 class _LatentSpecification(UserSpecification):
@@ -158,9 +153,10 @@ class _LatentSpecification(UserSpecification):
         return dataclasses.replace(function, functions=(mean, cov, _OpenOnPadding(limits)))
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
-        faults = _faults(self.log_likelihood, params, self.arrays(data))
+        task = Task(_faults, self.log_likelihood, params, holds=self._size**2)
+        faults = self.each_unit(task, data, self.arrays(data))
         labels, counts = pd.Index(self.unit_labels(data)), self.weights(data) > 0
-        for is_bad, text in zip(map(np.asarray, faults), _FAULTS, strict=True):
+        for is_bad, text in zip(faults, _FAULTS, strict=True):
             if (bad := is_bad & counts).any():
                 units = ", ".join(map(str, labels[bad][:8])) + ", ..." * int(bad.sum() > 8)
                 return f"The fit could not begin: at the start, for unit {units}, {text}"

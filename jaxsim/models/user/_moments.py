@@ -112,6 +112,7 @@ class UserMoments(UserFunction, UnitMoments):
     labels: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     order: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
     """Where each moment stands among the entries of ``data_side``."""
+    can_span_processes = True
 
     def as_given(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Any:
         return self.function(dict(params), unit, prepared, **at_bandwidth(self.width))
