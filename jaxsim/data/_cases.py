@@ -238,10 +238,12 @@ def opt_out_positions(listed: list[Hashable], alternatives: pd.Index) -> tuple[i
 
 def match_codes(values: pd.Series, codes: pd.Index, groups: Groups) -> Int[np.ndarray, " row"]:
     """The position of each row's chosen alternative, from its label or code."""
-    found, distinct = pd.factorize(values)
-    _columns.require_present(values, found < 0, groups)
+    entry_of_row, distinct = pd.factorize(values)
+    _columns.require_present(values, entry_of_row < 0, groups)
     position = {code: j for j, code in enumerate(codes)}
-    matched = np.array([position.get(entry, -1) for entry in distinct], dtype=np.int64)[found]
+    matched = np.array([position.get(entry, -1) for entry in distinct], dtype=np.int64)[
+        entry_of_row
+    ]
     if (matched < 0).any():
         unknown = values[matched < 0].unique()
         raise DataError(

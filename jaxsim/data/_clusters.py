@@ -55,10 +55,10 @@ def of_table(cluster: Any, table: Any, rows: Int[np.ndarray, " row"], units: Gro
     if by_unit is not None and (is_named or (by_row is None and len(cluster) == len(by_unit))):
         return cluster_codes(by_unit, units.labels)
     if by_row is not None:
-        found = of_rows(by_row.iloc[rows].rename(str(cluster.name or "cluster")), units)
+        unit_codes = of_rows(by_row.iloc[rows].rename(str(cluster.name or "cluster")), units)
         could_be_by_unit = by_unit is not None and len(cluster) == len(by_unit)
-        if not could_be_by_unit or (found == cluster_codes(by_unit, units.labels)).all():
-            return found
+        if not could_be_by_unit or (unit_codes == cluster_codes(by_unit, units.labels)).all():
+            return unit_codes
     raise DataError(
         "The index of the Series passed as cluster must clearly label either the frame's rows "
         "or the units. Put it in a column of the frame, and pass that column's name."

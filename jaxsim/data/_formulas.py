@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean
+from jaxsim.errors import DataError, FitWarning, ModelError, did_you_mean, require_few_parameters
 
 from . import _code, _columns, _misreadings, _other_rows
 from ._arithmetic import is_dummy
@@ -86,10 +86,13 @@ class Terms:
         self.variables = columns_used(formula, table)
         self._numeric = {name for name in self.variables if _columns.is_numeric(table.get(name))}
         inputs = self._inputs(table, groups)
-        for name in _DUMMIES.findall(text):
-            if name in inputs:
-                shape = len(inputs), inputs[name].nunique()
-                require_memory(shape, f"The dummies of {show(name)}", "Merge its categories.")
+        factors = {str(factor) for term in formula for factor in term.factors}
+        categories = factors & set(inputs.select_dtypes("category"))
+        for name in (name for name in {*_DUMMIES.findall(text), *categories} if name in inputs):
+            shape = len(inputs), inputs[name].nunique()
+            require_memory(shape, f"The dummies of {show(name)}", "Merge its categories.")
+            if name in categories or {f"C({name})", f"C(`{name}`)"} & factors:
+                require_few_parameters(shape[1] - 1)
         evaluation = AroundBlanks(text, inputs, groups, timeline, FirstData(), blank, is_first=True)
         if is_first_revision():
             earlier = self._evaluate(formula, inputs.copy())

@@ -29,10 +29,10 @@ def names_in(drop_missing: Any) -> list[Hashable]:
 
 def lacking(frame: pd.DataFrame, names: Iterable[Hashable]) -> Rows:
     """The rows in which one of these columns is missing or infinite."""
-    found = np.zeros(len(frame), dtype=bool)
+    is_lacking = np.zeros(len(frame), dtype=bool)
     for name in names:
-        found |= _columns.lacks_value(_frames.get(frame, name))
-    return found
+        is_lacking |= _columns.lacks_value(_frames.get(frame, name))
+    return is_lacking
 
 
 def lacking_in_wide(
@@ -46,14 +46,14 @@ def lacking_in_wide(
 
     Those of an opt-out never do.
     """
-    found = np.zeros(len(frame), dtype=bool)
+    is_lacking = np.zeros(len(frame), dtype=bool)
     owned = [pair for sources in varying.values() for pair in sources.items()]
     for name in names:
         own = varying[name].items() if name in varying else [p for p in owned if p[1] == name]
         for position, column in own or [(-1, name)]:
             counts = position not in available or may_count(frame, available[position])
-            found |= lacking(frame, [column]) & counts & (position not in opt_out)
-    return found
+            is_lacking |= lacking(frame, [column]) & counts & (position not in opt_out)
+    return is_lacking
 
 
 def may_count(frame: pd.DataFrame, available: Hashable) -> Rows:

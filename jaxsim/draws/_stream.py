@@ -48,11 +48,11 @@ def _check_key(key: Any) -> None:
         typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         if key.shape == () if typed else key.dtype == np.uint32 and key.shape in ((2,), (4,)):
             return
-        found = f"an array of shape {key.shape} and dtype {key.dtype}"
+        given = f"an array of shape {key.shape} and dtype {key.dtype}"
     else:
-        found = repr(key)
+        given = repr(key)
     raise ValueError(
-        f"key must be one JAX random key, not {found}. Make one with jax.random.key(seed), "
+        f"key must be one JAX random key, not {given}. Make one with jax.random.key(seed), "
         "and use jax.vmap for a batch of keys."
     )
 

@@ -1,7 +1,9 @@
 """Exceptions, warnings and status codes."""
 
+from jaxsim.errors._counts import for_a_fit as for_a_fit
 from jaxsim.errors._counts import is_count as is_count
 from jaxsim.errors._counts import require_count as require_count
+from jaxsim.errors._counts import require_few_parameters as require_few_parameters
 from jaxsim.errors._exceptions import DataError, FitWarning, ModelError, SimulationWarning
 from jaxsim.errors._forks import require_unforked as require_unforked
 from jaxsim.errors._spelling import did_you_mean as did_you_mean

@@ -160,12 +160,12 @@ class Auxiliary(eqx.Module):
     uniforms: Float[Array, "draw dim"] | None = None
 
     def _draws(self, data: PyTree) -> Float[Array, "unit draw dim"]:
-        own = jnp.zeros((1, 0)) if self.uniforms is None else self.uniforms
-        return jnp.broadcast_to(own, (len(jax.tree.leaves(data)[0]), *own.shape))
+        shared = jnp.zeros((1, 0)) if self.uniforms is None else self.uniforms
+        return jnp.broadcast_to(shared, (len(jax.tree.leaves(data)[0]), *shared.shape))
 
     def __call__(self, data: PyTree) -> Vector:
-        found = msl(self.log_likelihood, self.start, data, self._draws(data), cov=None)
-        return jnp.where(found.converged, flattened(found.params)[0], jnp.nan)
+        estimate = msl(self.log_likelihood, self.start, data, self._draws(data), cov=None)
+        return jnp.where(estimate.converged, flattened(estimate.params)[0], jnp.nan)
 
     def score(self, estimates: Vector, data: PyTree) -> Vector:
         params_at = flattened(jax.tree.map(jnp.asarray, self.start))[1]

@@ -55,6 +55,8 @@ class Binding(eqx.Module):
     statistic: Any
     is_pooled: bool = eqx.field(static=True)
     estimates: Float[Array, " moment"] | None = None
+    fingerprint: str = eqx.field(static=True, default="")
+    """It changes with any outside value that the functions read, so that JAX compiles again."""
 
     @staticmethod
     def of(simulate: Callable, statistic: Any, matching: str, data: PyTree) -> "Binding":

@@ -93,17 +93,25 @@ def jacobian_across_kinks(
     n_units: int,
 ) -> tuple[Array, Bool[Array, ""]]:
     """``exact`` if it explains real changes, or else wide differences, and whether it is those."""
-    step = probe(exact, scale, (bounds[0] < x) & (x < bounds[1]))
-    half = jnp.sign(step) * jnp.minimum(
-        jnp.abs(step) / 2, jnp.minimum(x - bounds[0], bounds[1] - x)
-    )
-    moves = jnp.vstack([half, half / 2, jnp.diag(jnp.abs(step)) * wide_change(n_units)])
-    high, low = jnp.clip(x + moves, *bounds), jnp.clip(x - moves, *bounds)
-    ahead, behind = jnp.split(jax.lax.map(total, jnp.vstack([high, low])), 2)
-    changes, spans = ahead - behind, jnp.diagonal(high[2:] - low[2:])
-    # Richardson's extrapolation takes a smooth curvature out of the change.
-    tried = changes[0], (8 * changes[1] - changes[0]) / 3
-    is_smooth = [is_explained(one, exact @ (2 * half), exact * 2 * half, scale) for one in tried]
-    has_kinks = ~jnp.array(is_smooth).any() & jnp.isfinite(changes).all()
-    wide = changes[2:].T / jnp.where(spans > 0, spans, 1)
-    return jnp.where(has_kinks & (spans > 0), wide, exact), has_kinks
+    free, room = (bounds[0] < x) & (x < bounds[1]), jnp.minimum(x - bounds[0], bounds[1] - x)
+
+    def differences(jacobian: Array, _: None) -> tuple[Array, Array]:
+        step = probe(jacobian, scale, free)
+        half = jnp.sign(step) * jnp.minimum(jnp.abs(step) / 2, room)
+        moves = jnp.vstack([half, half / 2, jnp.diag(jnp.abs(step)) * wide_change(n_units)])
+        high, low = jnp.clip(x + moves, *bounds), jnp.clip(x - moves, *bounds)
+        changes = jnp.subtract(*jnp.split(jax.lax.map(total, jnp.vstack([high, low])), 2))
+        expected, spans = (
+            (exact @ (2 * half), exact * 2 * half, scale),
+            jnp.diagonal((high - low)[2:]),
+        )
+        # Richardson's extrapolation takes nearly all of a smooth curvature out of the change.
+        is_smooth = is_explained((8 * changes[1] - changes[0]) / 3, *expected, EXPLAINED / 10)
+        is_smooth |= is_explained(changes[0], *expected) | ~jnp.isfinite(changes).all()
+        return jnp.where(
+            spans > 0, changes[2:].T / jnp.where(spans > 0, spans, 1), exact
+        ), is_smooth
+
+    # Among kinks the exact derivative is a poor guide to the steps, so the first round finds those.
+    wide, are_smooth = jax.lax.scan(differences, exact, length=2)
+    return jnp.where(are_smooth[0], exact, wide), ~jnp.asarray(are_smooth[0])

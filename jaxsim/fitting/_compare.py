@@ -87,9 +87,9 @@ def _titled(results: Any) -> tuple[list[str], list[Result]]:
         fits = list(results) if isinstance(results, Iterable) else [results]
         titles = [f"({k})" for k in range(1, len(fits) + 1)]
     if not fits or not all(isinstance(fit, Result) for fit in fits):
-        found = next((type(fit).__name__ for fit in fits if not isinstance(fit, Result)), "nothing")
+        given = next((type(fit).__name__ for fit in fits if not isinstance(fit, Result)), "nothing")
         raise ModelError(
-            f"compare takes a list of results of fit, or a dict from title to result, not {found}."
+            f"compare takes a list of results of fit, or a dict from title to result, not {given}."
         )
     return titles, fits
 
@@ -125,10 +125,10 @@ def _unknown(option: str, name: Any, names: Sequence[str]) -> ModelError:
 def _selected(params: Any, names: Sequence[str]) -> list[str]:
     chosen = []
     for wanted in [params] if isinstance(params, str) else params:
-        found = [wanted] if wanted in names else [n for n in names if n.startswith(f"{wanted}[")]
-        if not found:
+        matches = [wanted] if wanted in names else [n for n in names if n.startswith(f"{wanted}[")]
+        if not matches:
             raise _unknown("params", wanted, names)
-        chosen += found
+        chosen += matches
     return list(dict.fromkeys(chosen))
 
 

@@ -12,6 +12,7 @@ from jaxsim.errors import (
     ModelError,
     SimulationWarning,
     did_you_mean,
+    for_a_fit,
     require_count,
     require_unforked,
 )
@@ -42,8 +43,9 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
     hardware = Hardware.of(request.devices, request.dtype)
     processes = hardware.processes
     with jax.enable_x64(True), one_blas_thread(), Progress(request.progress) as bar:
-        spec = model.specify(data, request.start)
-        require_within_limits(spec, request)
+        with for_a_fit():
+            spec = model.specify(data, request.start)
+            require_within_limits(spec, request)
         spec.processes = processes
         processes.require_same([parameter.name for parameter in spec.function.parameters])
         method = checked_method(request.method, spec.function, type(model).__name__)

@@ -132,12 +132,14 @@ def _by_name(truth: Any, names: Sequence[str], *, must_be_whole: bool = False) -
     """The truth for each parameter. A name without brackets stands for all that have them."""
     values = pd.Series(np.nan, pd.Index(names))
     for stem, value in truth.items():
-        own = [stem] if stem in names else [name for name in names if name.startswith(f"{stem}[")]
-        if (entries := by_label(stem, value, own)) is not None:
-            own, value = list(entries), list(entries.values())
-        if not own or np.size(value) not in (1, len(own)):
+        members = (
+            [stem] if stem in names else [name for name in names if name.startswith(f"{stem}[")]
+        )
+        if (entries := by_label(stem, value, members)) is not None:
+            members, value = list(entries), list(entries.values())
+        if not members or np.size(value) not in (1, len(members)):
             raise ModelError(f"truth[{stem!r}] does not fit the parameters: {', '.join(names)}.")
-        values[own] = np.broadcast_to(np.ravel(value), len(own))
+        values[members] = np.broadcast_to(np.ravel(value), len(members))
     if must_be_whole and values.isna().any():
         raise ModelError(f"truth has no value for {', '.join(values.index[values.isna()])}.")
     return values
@@ -187,10 +189,12 @@ def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list
     for first in range(0, count, _IN_A_BATCH):
         samples, seeds = zip(*map(one, range(first, first + _IN_A_BATCH)), strict=True)
         keys = jax.random.wrap_key_data(jnp.stack([key_of(own) for own in seeds]))
-        found = program(jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples), keys)
-        values = np.hstack([np.reshape(x, (len(seeds), -1)) for x in jax.tree.leaves(found.params)])
-        variances = values * np.nan if found.cov is None else np.diagonal(found.cov, 0, 1, 2)
-        for row, variance, status in zip(values, variances, found.status.tolist(), strict=True):
+        estimate = program(jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples), keys)
+        values = np.hstack(
+            [np.reshape(x, (len(seeds), -1)) for x in jax.tree.leaves(estimate.params)]
+        )
+        variances = values * np.nan if estimate.cov is None else np.diagonal(estimate.cov, 0, 1, 2)
+        for row, variance, status in zip(values, variances, estimate.status.tolist(), strict=True):
             estimates, errors = pd.Series(row, names), pd.Series(np.sqrt(variance), names)
             runs.append(Run(estimates, errors, status == 0, Status(status).name))
     return runs[:count]

@@ -101,14 +101,14 @@ def shares(
         low, high = np.quantile(own[where], [0.02, 0.98])
         grid = np.linspace(low, high, 21)
     scenarios = (data.with_columns({variable: np.where(where, value, own)}) for value in grid)
-    found, ax = [result.shares(one, n_draws=n_draws) for one in scenarios], axes_for(ax)
-    for k, label in enumerate(found[0].params.index):
+    shares, ax = [result.shares(one, n_draws=n_draws) for one in scenarios], axes_for(ax)
+    for k, label in enumerate(shares[0].params.index):
         colour, ends = (
             COLOURS[k % len(COLOURS)],
-            np.array([one.conf_int(alpha).iloc[k] for one in found]),
+            np.array([one.conf_int(alpha).iloc[k] for one in shares]),
         )
         ax.fill_between(grid, *ends.T, color=colour, alpha=0.15, linewidth=0)
-        line = [one.params.iloc[k] for one in found]
+        line = [one.params.iloc[k] for one in shares]
         ax.plot(grid, line, _DASHES[k % len(_DASHES)], color=colour, label=as_text(label))
     ax.set_xlabel(as_text(variable if alternative is None else f"{variable} of {alternative}"))
     ax.set_ylabel("Share" if isinstance(data, ChoiceData) else "Mean prediction")

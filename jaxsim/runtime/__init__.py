@@ -7,7 +7,6 @@ from Python. Nothing else knows the platform, or makes blocks, threads and shard
 from jaxsim.runtime._hardware import Devices as Devices
 from jaxsim.runtime._hardware import Hardware as Hardware
 from jaxsim.runtime._hardware import draws_at_once as draws_at_once
-from jaxsim.runtime._hardware import is_cpu as is_cpu
 from jaxsim.runtime._hardware import mesh_of as mesh_of
 from jaxsim.runtime._hardware import n_cores as n_cores
 from jaxsim.runtime._lapack import without_deadlock as without_deadlock

@@ -53,7 +53,7 @@ def _compiled(
 ) -> jax.stages.Compiled:
     lowered = traced.lower()
     try:
-        return lowered.compile({**_options(traced), **options})
+        return lowered.compile({**_options(traced), **options})  # type: ignore
     except jax.errors.JaxRuntimeError:
         # The options are XLA's own, and a later release may drop them.
         return lowered.compile()

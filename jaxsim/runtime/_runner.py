@@ -92,14 +92,14 @@ class Runner:
         lengths = np.zeros(n_units, int) if padding is None else padding.lengths
         groups = [] if padding is None else padding.groups()
         for units in groups if len(groups) > 1 else [slice(None)]:
-            n_shards, own = self.hardware.n_shards, lengths[units]
-            spare = -len(own) % n_shards
-            orders = np.argsort(np.pad(own, (0, spare)).reshape(n_shards, -1), kind="stable")
+            n_shards, members = self.hardware.n_shards, lengths[units]
+            spare = -len(members) % n_shards
+            orders = np.argsort(np.pad(members, (0, spare)).reshape(n_shards, -1), kind="stable")
             weights_there = self.hardware.shared_out(np.pad(self.weights[units], (0, spare)))
             arrays = self._placed(self._cut(data, units))
             sample = Sample(arrays, weights_there, (), self._placed(numbers[units]))
-            plan = functools.partial(_plan, orders, len(own), self.hardware.n_threads)
-            length = int(own.max()) if own.max() < lengths.max() else None
+            plan = functools.partial(_plan, orders, len(members), self.hardware.n_threads)
+            length = int(members.max()) if members.max() < lengths.max() else None
             self._groups.append(_Group(units, length, sample, functools.cache(plan)))
 
     def _cut(self, data: PyTree, units: np.ndarray | slice) -> PyTree:

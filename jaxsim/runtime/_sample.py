@@ -58,8 +58,8 @@ class Sample(eqx.Module):
 
         def on_shard(split: tuple[Sample, Blocks], arrays: PyTree) -> tuple[PyTree, PyTree]:
             task, streams = eqx.combine(arrays, rest)
-            own = eqx.combine(split[0], streams, is_leaf=_is_stream)
-            each, total, _ = own._scanned(task, split[1])
+            shard = eqx.combine(split[0], streams, is_leaf=_is_stream)
+            each, total, _ = shard._scanned(task, split[1])
             return each, jax.lax.psum(total, AXIS)
 
         specs = PartitionSpec(AXIS), PartitionSpec()

@@ -69,11 +69,11 @@ def chain(
     n_inner: int,
     acts_on: Int[np.ndarray, " latent"],
     slopes: Float[Array, "latent draw"],
-    bends: tuple[np.ndarray, np.ndarray, Float[Array, "entry draw"]],
+    curvature: tuple[np.ndarray, np.ndarray, Float[Array, "entry draw"]],
 ) -> PerDraw:
     """Derivatives in new latent values, each of which moves one of ``n_inner`` old ones.
 
-    ``bends`` lists the rows, columns and values of the terms that the map's curvature adds.
+    ``curvature`` lists the rows, columns and values of the terms that the map's curvature adds.
     """
     n_latent, n_shared = len(acts_on), len(draw.score) - n_inner
     source = np.append(acts_on, n_inner + np.arange(n_shared))
@@ -82,8 +82,10 @@ def chain(
     hessian = take(draw.hessian, pair_numbers(n_inner, n_shared)[source[rows], source[columns]])
     hessian *= take(slopes, rows) * take(slopes, columns)
     entry = np.full(len(rows), -1)
-    entry[pair_numbers(n_latent, n_shared)[bends[0], bends[1]]] = np.arange(len(bends[0]))
-    hessian += jnp.where((entry >= 0)[:, None], take(bends[2], np.maximum(entry, 0)), 0)
+    entry[pair_numbers(n_latent, n_shared)[curvature[0], curvature[1]]] = np.arange(
+        len(curvature[0])
+    )
+    hessian += jnp.where((entry >= 0)[:, None], take(curvature[2], np.maximum(entry, 0)), 0)
     return draw._replace(score=take(draw.score, source) * slopes, hessian=hessian)
 
 
@@ -128,8 +130,10 @@ def affine_derivatives(
             moments = (jnp.concatenate([second, draw.score]) @ products.T).ravel()
             if draw.shared_hessian is None:
                 return moments
-            own = draw.score[n_latent:]
-            return jnp.append(moments, draw.shared_hessian(weights) + (own * weights) @ own.T)
+            shared_score = draw.score[n_latent:]
+            return jnp.append(
+                moments, draw.shared_hessian(weights) + (shared_score * weights) @ shared_score.T
+            )
 
         return draw.value + log_weights, sums
 

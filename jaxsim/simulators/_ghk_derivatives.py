@@ -40,10 +40,10 @@ class _Side(NamedTuple):
     """Of the step's own term in the log weight."""
     slope: ByStep
     """Of its draw."""
-    pull: ByStep
+    adjoint: ByStep
     """Of the whole log weight."""
-    bend: ByStep
-    """Of ``pull``, when both limits move and the later steps are linearised."""
+    curvature: ByStep
+    """Of ``adjoint``, when both limits move and the later steps are linearised."""
 
 
 def _sweeps(box: Rectangle, tilt: Array, u: ByStep) -> tuple[Array, ByStep, _Side, Any]:
@@ -63,25 +63,25 @@ def _sweeps(box: Rectangle, tilt: Array, u: ByStep) -> tuple[Array, ByStep, _Sid
     e, (logs, upper, lower) = jax.lax.scan(draw_next, jnp.zeros_like(u), steps)
     _, rate, slope = upper if lower is None else map(operator.add, upper, lower)
 
-    def pull_back(pulls: Array, j: Array) -> tuple[Array, Array]:
-        on_draw = -tilt[j] - _combine(box.slopes[:, j], pulls)
-        return pulls.at[j].set(rate[j] + slope[j] * on_draw), on_draw
+    def pull_back(adjoints: Array, j: Array) -> tuple[Array, Array]:
+        on_draw = -tilt[j] - _combine(box.slopes[:, j], adjoints)
+        return adjoints.at[j].set(rate[j] + slope[j] * on_draw), on_draw
 
-    pulls, on_draw = jax.lax.scan(pull_back, jnp.zeros_like(u), steps, reverse=True)
+    adjoints, on_draw = jax.lax.scan(pull_back, jnp.zeros_like(u), steps, reverse=True)
 
-    def bend(side: tuple[Array, ...], rate: Array, slope: Array) -> Array:
+    def curvature(side: tuple[Array, ...], rate: Array, slope: Array) -> Array:
         limit, own_rate, own_slope = side
         return on_draw * own_slope * (e * slope - limit) - own_rate * (limit + rate)
 
     logs = (logs - tilt[:, None] * e).sum(axis=0)
-    both = _Side(rate - tilt[:, None] * slope, slope, pulls, bend(upper, rate, slope))
+    both = _Side(rate - tilt[:, None] * slope, slope, adjoints, curvature(upper, rate, slope))
     if lower is None:
         return logs, e, both, None
     _, rate_a, slope_a = lower
-    rise, pull = rate_a - tilt[:, None] * slope_a, rate_a + on_draw * slope_a
-    alone = _Side(rise, slope_a, pull, bend(lower, rate, slope))
-    both = both._replace(bend=both.bend + alone.bend)
-    return logs, e, both, (alone, bend(lower, rate_a, slope_a))
+    rise, adjoint = rate_a - tilt[:, None] * slope_a, rate_a + on_draw * slope_a
+    alone = _Side(rise, slope_a, adjoint, curvature(lower, rate, slope))
+    both = both._replace(curvature=both.curvature + alone.curvature)
+    return logs, e, both, (alone, curvature(lower, rate_a, slope_a))
 
 
 def _limit_gradients(slopes: Array, slope: ByStep, direct: Array) -> Array:
@@ -114,20 +114,20 @@ def _by_parameter(
         score = _combine(both.rise, gradients)
         if gap_moves is not None:
             score += gap_moves.T @ lower[0].rise
-        crossed = jnp.einsum("jkp,jr->kpr", moves.slopes, both.pull)
+        crossed = jnp.einsum("jkp,jr->kpr", moves.slopes, both.adjoint)
 
         def sums(weights: Array) -> tuple[Rectangle, Array]:
             # Each term is one of these times a limit's gradient, or the transpose of that.
-            partner = (both.bend[:, None] * gradients + both.rise[:, None] * score) / 2
+            partner = (both.curvature[:, None] * gradients + both.rise[:, None] * score) / 2
             partner -= both.slope[:, None] * crossed
-            weighted = both.pull * weights
+            weighted = both.adjoint * weights
             on_upper, on_lower, half = weighted.sum(axis=1), None, 0
             if gap_moves is not None:
                 alone, own_bend = lower
-                partner += gap_moves[:, :, None] * alone.bend[:, None]
+                partner += gap_moves[:, :, None] * alone.curvature[:, None]
                 rest = gap_moves * (own_bend @ weights)[:, None] + alone.rise * weights @ score.T
                 rest = rest / 2 - jnp.einsum("kpr,kr->kp", crossed, alone.slope * weights)
-                on_lower = alone.pull @ weights
+                on_lower = alone.adjoint @ weights
                 on_upper, half = on_upper - on_lower, gap_moves.T @ rest
             half += jnp.einsum("jpr,jqr->pq", partner * weights, gradients)
             return Rectangle(on_lower, on_upper, -weighted @ e.T), half + half.T
@@ -151,18 +151,20 @@ def _by_moments(
     identity = jnp.eye(n, dtype=tilt.dtype)[:, :, None]
 
     def kernel(block: Array) -> Any:
-        logs, e, (_, slope, pull, bend), _ = _sweeps(box, tilt, block.T)
+        logs, e, (_, slope, adjoint, curvature), _ = _sweeps(box, tilt, block.T)
         gradients = _limit_gradients(box.slopes, slope, identity)
         tau = jnp.concatenate([jnp.ones_like(e[:1]), e[:-1]])
-        second = take(pull, rows) * take(pull, columns)
+        second = take(adjoint, rows) * take(adjoint, columns)
         second += sum(
-            k * take(g, rows) * take(g, columns) for k, g in zip(bend, gradients, strict=True)
+            k * take(g, rows) * take(g, columns) for k, g in zip(curvature, gradients, strict=True)
         )
         of_draws = take(slope, movers) * take(gradients.reshape(n * n, -1), movers * n + moved)
 
         def sums(weights: Array) -> tuple[Array, Array]:
             products = take(tau, rows) * take(tau, columns) * weights
-            scores = take(pull, np.repeat(range(n), n)) * take(tau, np.tile(range(n), n)) * weights
+            scores = (
+                take(adjoint, np.repeat(range(n), n)) * take(tau, np.tile(range(n), n)) * weights
+            )
             return second @ products.T, jnp.concatenate([of_draws, tau[:1]]) @ scores.T
 
         return logs, sums

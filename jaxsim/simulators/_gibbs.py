@@ -67,7 +67,7 @@ def _factor_of_inverse(precision: Matrix) -> Matrix:
 def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vector, Matrix]:
     """A point near the restricted mean, and a factor of roughly the restricted covariance.
 
-    The variances are one. Each pair of limits is replaced by a term exp(pull x − stiffness x² / 2),
+    The variances are one. Each pair of limits is replaced by a term exp(natural x − added x² / 2),
     chosen to give its element the mean and variance that the limits would, given the other terms.
     """
     dtype = precision.dtype
@@ -75,25 +75,25 @@ def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vecto
     off_diagonal = 1 - jnp.eye(len(lower), dtype=dtype)
 
     def refit(terms: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], tuple]:
-        stiffness, pull = terms
-        factor = _factor_of_inverse(precision + jnp.diag(stiffness))
+        added, natural = terms
+        factor = _factor_of_inverse(precision + jnp.diag(added))
         cov = factor @ factor.T
         # Each element's distribution without its own term. Subtracting that term would cancel
         # between narrow limits, where it is huge.
         variance = jnp.diag(cov)
         own_precision = jnp.maximum((cov * precision).sum(axis=1) / variance, 0.5)
-        centre = (cov * off_diagonal) @ pull / (variance * own_precision)
+        centre = (cov * off_diagonal) @ natural / (variance * own_precision)
 
         rate = jnp.sqrt(own_precision)
         points = _truncated(nodes, _distance(lower, centre, rate), _distance(upper, centre, rate))
         shift = weights @ points
         shrinkage = weights @ (points - shift) ** 2 + jnp.finfo(dtype).eps
         mean = centre + shift / rate
-        new_stiffness = own_precision * jnp.maximum(1 / shrinkage - 1, 0)
-        new_pull = new_stiffness * mean + rate * shift
-        stiffness += _DAMPING * (new_stiffness - stiffness)
-        pull += _DAMPING * (new_pull - pull)
-        return (stiffness, pull), (mean, factor)
+        new_added = own_precision * jnp.maximum(1 / shrinkage - 1, 0)
+        new_natural = new_added * mean + rate * shift
+        added += _DAMPING * (new_added - added)
+        natural += _DAMPING * (new_natural - natural)
+        return (added, natural), (mean, factor)
 
     zeros = jnp.zeros_like(lower)
     _, (means, factors) = jax.lax.scan(refit, (zeros, zeros), length=_ROUNDS)

@@ -35,6 +35,6 @@ def inverse_probability(
         "inverse_probability", lower, upper, chol, uniforms, inner="n_trials"
     )
     hits = inside(lower, upper, chol, uniforms)
-    found = hits.any(axis=1)
-    counts = jnp.where(found, hits.argmax(axis=1) + 1, hits.shape[1])
-    return counts.mean(dtype=chol.dtype), status_of(found.all())
+    has_hit = hits.any(axis=1)
+    counts = jnp.where(has_hit, hits.argmax(axis=1) + 1, hits.shape[1])
+    return counts.mean(dtype=chol.dtype), status_of(has_hit.all())

@@ -10,8 +10,10 @@ from jaxsim.errors import Status
 from jaxsim.simulators._limits import floating
 
 
-def status_of(found: Bool[Array, "*draw"]) -> Int[Array, "*draw"]:
-    return jnp.where(found, Status.CONVERGED.value, Status.OUT_OF_UNIFORMS.value).astype(jnp.int32)
+def status_of(is_accepted: Bool[Array, "*draw"]) -> Int[Array, "*draw"]:
+    return jnp.where(is_accepted, Status.CONVERGED.value, Status.OUT_OF_UNIFORMS.value).astype(
+        jnp.int32
+    )
 
 
 def first_accepted(

@@ -73,11 +73,15 @@ def fixed_point(
             x = x - jnp.linalg.solve(jax.jacfwd(residual)(x), r)
             return x, residual(x), reach, count + 1
         second = residual(x + r)
-        bend = second - r
+        second_difference = second - r
         size = jnp.clip(
-            jnp.sqrt(r @ r / jnp.maximum(bend @ bend, jnp.finfo(r.dtype).tiny)), 1, reach
+            jnp.sqrt(
+                r @ r / jnp.maximum(second_difference @ second_difference, jnp.finfo(r.dtype).tiny)
+            ),
+            1,
+            reach,
         )
-        leap = function(x + 2 * size * r + size**2 * bend, frozen)
+        leap = function(x + 2 * size * r + size**2 * second_difference, frozen)
         is_safe = jnp.isfinite(leap).all()
         x = jnp.where(is_safe, leap, x + r + second)
         reach = jnp.where(is_safe, jnp.where(size < reach, reach, 4 * reach), 1)

@@ -112,17 +112,17 @@ class Demand(Model):
         ``firm`` is a column's name, or one label for each row.
         """
         markets = _Markets(self, result)
-        found = markets.by_product(
+        prices = markets.by_product(
             _merged, (markets.owners(self.firm), markets.codes(firm)), options
         )
-        failed = ~np.isfinite(found.params.to_numpy())[markets.rows] & markets.table.observed
+        failed = ~np.isfinite(prices.params.to_numpy())[markets.rows] & markets.table.observed
         if failed.any():
             raise ModelError(
                 f"The prices after the merger do not converge in market "
                 f"{markets.table.units[failed.any(axis=1)][0]}. Some consumers there may like "
                 "higher prices, so that no equilibrium exists."
             )
-        return found
+        return prices
 
 
 def _elasticities(market: Market, _: PyTree) -> Array:

@@ -189,9 +189,9 @@ class DemandSpecification(GroupedSpecification):
             self._agents.require_nodes(self._at_zero)
 
     def _absorbed(self, padded: np.ndarray) -> np.ndarray:
-        found = np.zeros_like(padded)
-        found[self._real] = _without_effects(padded[self._real], self._groups)
-        return found
+        restored = np.zeros_like(padded)
+        restored[self._real] = _without_effects(padded[self._real], self._groups)
+        return restored
 
     def _read_products(self, table: PanelData) -> dict[str, np.ndarray]:
         shares, name = self._linear.outcome(table), self._model.share

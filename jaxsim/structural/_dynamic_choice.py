@@ -253,12 +253,12 @@ class DynamicSpecification(GroupedSpecification):
         if len(bad):
             state, action = bad[0, -2:]
             return f"At the start, utility is not finite for action {action} in state {state}."
-        found = None if program.horizon else program.stationary(flows, moves)
-        if found is None or found.converged:
+        solution = None if program.horizon else program.stationary(flows, moves)
+        if solution is None or solution.converged:
             return None
-        worst = int(np.nan_to_num(np.abs(found.residual), nan=np.inf).argmax())
+        worst = int(np.nan_to_num(np.abs(solution.residual), nan=np.inf).argmax())
         return (
             f"The value function does not converge at the start: after {program.max_steps} steps, "
-            f"Bellman's equation is off by {abs(float(found.residual[worst])):.3g} in state "
+            f"Bellman's equation is off by {abs(float(solution.residual[worst])):.3g} in state "
             f"{worst}. Raise max_steps, or give another start."
         )

@@ -74,10 +74,10 @@ class MarketMoments(VectorFunction, UnitMoments):
         self, params: Array, unit: PyTree, agents: Agents
     ) -> Float[Array, "column agent"]:
         sigma, pi = jnp.split(params[self.n_linear :], [self.n_random])
-        found = jnp.zeros((unit["x2"].shape[1], len(agents.weights)), params.dtype)
-        found = found.at[: self.n_random].set(sigma[:, None] * agents.nodes.T)
+        tastes = jnp.zeros((unit["x2"].shape[1], len(agents.weights)), params.dtype)
+        tastes = tastes.at[: self.n_random].set(sigma[:, None] * agents.nodes.T)
         columns, traits = np.array(self.pairs, dtype=int).reshape(-1, 2).T
-        return found.at[columns].add(pi[:, None] * agents.demographics.T[traits])
+        return tastes.at[columns].add(pi[:, None] * agents.demographics.T[traits])
 
     def mean_utilities(self, params: Array, unit: PyTree, agents: Agents) -> FixedPoint:
         real, logs = unit["real"], jnp.log(jnp.where(unit["real"], unit["shares"], 1))

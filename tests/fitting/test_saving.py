@@ -181,7 +181,7 @@ def test_a_failed_fit_saves_and_names_the_column_it_cannot_hold(path):
         failed.save(path)
     assert not jaxsim.load(path).converged
     assert_same(jaxsim.load(path), failed)
-    assert "shape" in pickle.loads(pickle.dumps(failed))._found.data.to_frame()
+    assert "shape" in pickle.loads(pickle.dumps(failed)).data.to_frame()
 
 
 def test_a_formula_with_transforms_pickles(logit):

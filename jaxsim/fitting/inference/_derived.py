@@ -223,10 +223,10 @@ class _ByName(dict):
         if name in self._arrays:
             return self._arrays[name]
         entries = [re.fullmatch(rf"{re.escape(str(name))}\[([\d, ]+)\]", key) for key in self]
-        if not (found := [entry for entry in entries if entry]):
+        if not (matches := [entry for entry in entries if entry]):
             raise ModelError(f"{name!r} is no parameter. They are {', '.join(self)}.")
-        values = jnp.stack([self[entry[0]] for entry in found])
-        shape = [int(k) + 1 for k in found[-1][1].split(",")]
+        values = jnp.stack([self[entry[0]] for entry in matches])
+        shape = [int(k) + 1 for k in matches[-1][1].split(",")]
         return values.reshape(shape) if math.prod(shape) == len(values) else values
 
 

@@ -129,11 +129,11 @@ def _are_equal(first: Any, second: Any) -> bool:
 
 
 def _have_one_sample(first: Fit, second: Fit) -> bool:
-    own, other = _outcomes(first), _outcomes(second)
-    if len(own["weights"]) != len(other["weights"]):
+    outcomes, other = _outcomes(first), _outcomes(second)
+    if len(outcomes["weights"]) != len(other["weights"]):
         # The same rows may be grouped into other units.
-        return all((one["weights"] == 1).all() for one in (own, other))
-    return all(_are_equal(own[key], other[key]) for key in own.keys() & other.keys())
+        return all((one["weights"] == 1).all() for one in (outcomes, other))
+    return all(_are_equal(outcomes[key], other[key]) for key in outcomes.keys() & other.keys())
 
 
 def _require_comparable(estimates: Estimates, restricted: Estimates) -> None:

@@ -94,9 +94,9 @@ def mixing_test(
         raise ModelError(f"The variance of {random[0]} is already estimated. Test the others.")
     inputs = arrays, data.pad(v)
     new = each_unit(_variance_scores, estimates, function, data, inputs, n_draws)
-    own = fit.outcome.derivatives.scores[:, ~estimates.point.held]  # type: ignore
-    kept = _independent(own, new)
-    scores = data.weights[:, None] * np.column_stack([own, new[:, kept]])
+    unit_scores = fit.outcome.derivatives.scores[:, ~estimates.point.held]  # type: ignore
+    kept = _independent(unit_scores, new)
+    scores = data.weights[:, None] * np.column_stack([unit_scores, new[:, kept]])
     people = frequencies(data)
     if (cluster := estimates.cluster) is not None:
         scores = pd.DataFrame(scores).groupby(fit.clusters(cluster)).sum().to_numpy()

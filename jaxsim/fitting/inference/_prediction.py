@@ -80,8 +80,12 @@ def predict(estimates: Estimates, data: Any, n_draws: int, conditional: Any) -> 
     lengths = np.bincount(data.unit_of_case), np.bincount(history.unit_of_case)[places]
     runner = Runner((arrays, past), None, padding_of(np.maximum(*lengths)))
     uniforms = prediction_uniforms(n_draws, function.n_dims)
-    own = runner.run(Task(_given_history, function, estimates.point.params), uniforms).each
-    return spec.label_predictions(np.where((places >= 0)[:, None, None], own, values), data)
+    given_history = runner.run(
+        Task(_given_history, function, estimates.point.params), uniforms
+    ).each
+    return spec.label_predictions(
+        np.where((places >= 0)[:, None, None], given_history, values), data
+    )
 
 
 def _warn_of_wide_lognormals(estimates: Estimates) -> None:

@@ -22,8 +22,8 @@ def _have_other_outcomes(spec: Specification, tables: tuple[ChoiceData | PanelDa
         whole, bare = ([spec.arrays(t, outcomes=flag) for t in tables] for flag in (True, False))
     except DataError:
         return False
-    own = [key for key in whole[0] if not _are_equal(whole[0][key], bare[0].get(key, np.nan))]
-    return not _are_equal(*([arrays[key] for key in own] for arrays in whole))
+    outcomes = [key for key in whole[0] if not _are_equal(whole[0][key], bare[0].get(key, np.nan))]
+    return not _are_equal(*([arrays[key] for key in outcomes] for arrays in whole))
 
 
 def _cure(name: Hashable, scenario: ChoiceData | PanelData, spec: Specification) -> str:

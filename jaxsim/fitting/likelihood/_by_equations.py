@@ -219,6 +219,6 @@ class RootSearch:
 
     def _finished(self, optimum: Optimum, error: SimulationError) -> Solution:
         """The solution, with the log-likelihood in place of the moments' square."""
-        own = self._likelihood.evaluate(optimum.x, self._pilot.n_draws)[1]
-        terms = optimum.terms._replace(value=own.value, values=own.values)
+        likelihood = self._likelihood.evaluate(optimum.x, self._pilot.n_draws)[1]
+        terms = optimum.terms._replace(value=likelihood.value, values=likelihood.values)
         return Solution(optimum._replace(terms=terms), error)

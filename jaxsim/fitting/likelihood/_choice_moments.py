@@ -39,16 +39,16 @@ class ChoiceMoments(Equations):
     def prepare(self, reference: PyTree, unit: PyTree, uniforms: Array) -> Instruments:
         flat, unravel = ravel_pytree(reference)
         if self.is_crude:
-            found = jax.jacfwd(lambda x: self._expansion(unravel(x), reference, unit))(flat)
+            instruments = jax.jacfwd(lambda x: self._expansion(unravel(x), reference, unit))(flat)
         else:
             shares = jax.jacfwd(
                 lambda x: (self.likelihood.shares(unravel(x), unit, uniforms),) * 2, has_aux=True
             )
             slopes, p = shares(flat)
-            found = slopes / jnp.maximum(p, jnp.finfo(p.dtype).tiny)[:, :, None]
+            instruments = slopes / jnp.maximum(p, jnp.finfo(p.dtype).tiny)[:, :, None]
         if "extra" in unit:
-            found = jnp.concatenate([found, unit["extra"]], axis=2)
-        return jnp.where(unit["available"][:, :, None], found, 0)
+            instruments = jnp.concatenate([instruments, unit["extra"]], axis=2)
+        return jnp.where(unit["available"][:, :, None], instruments, 0)
 
     def _expansion(self, params: PyTree, reference: PyTree, unit: PyTree) -> Array:
         """Talvitie's expansion of the log probabilities round a logit, to second order."""

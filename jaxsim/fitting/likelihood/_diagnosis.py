@@ -99,9 +99,9 @@ def _not_finite(optimum: Optimum, named: str, labels: Sequence[Any], arrays: PyT
 def why_not_finite(arrays: PyTree, units: np.ndarray, *, is_derivative: bool) -> str:
     """What may make these units' function, or only its derivative, NaN or infinite."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
-    own = [leaf[units] if leaf.shape[:1] == units.shape else leaf for leaf in leaves]
+    at_fault = [leaf[units] if leaf.shape[:1] == units.shape else leaf for leaf in leaves]
     advice = "Their data have missing values: fill them in, or drop those units. " * any(
-        np.isnan(leaf).any() for leaf in own
+        np.isnan(leaf).any() for leaf in at_fault
     )
     if is_derivative:
         return advice + (

@@ -54,10 +54,10 @@ class Optimum(NamedTuple):
     def inverse_hessian(self) -> Float[np.ndarray, "param param"]:
         """The covariance if weights had mean one, with zeros for the parameters on a bound."""
         blank = np.zeros((1, len(self.x)))
-        found = covariance(
+        inverse = covariance(
             "hessian", self.state.at.hessian, blank, np.ones(1), None, self.state.held
         )
-        return np.asarray(found)
+        return np.asarray(inverse)
 
 
 class Search:
@@ -139,7 +139,7 @@ class Search:
         return optimum
 
     def resume(self, near: Optimum) -> Optimum:
-        """Carry a rough climb on to its end."""
+        """Carry a climb that stopped early on to its end."""
         if not self.coordinates.has_kinks or near.state.status == Status.NOT_FINITE:
             *_, last = self._steps(near, near.n_draws, 200)
             return last

@@ -160,8 +160,8 @@ class StatisticConditions(MomentConditions[list[Array]]):
         self, kernel: Callable, pieces: list[Array], x: np.ndarray, *more: Any, function: Any = None
     ) -> list[Any]:
         self._progress.step(None, self.n_draws)
-        simulator = (function or self.function).simulator
-        binding = Binding(simulator, self.function.statistic, self._is_pooled, self._estimates)
+        function, options = function or self.function, (self._is_pooled, self._estimates)
+        binding = Binding(function.simulator, function.statistic, *options, function.fingerprint)
         shared = binding, self._data, self.coordinates.params(x), *more
         n_threads = max(self._hardware.n_threads, self._hardware.n_shards)
         return self._programs.map(kernel, pieces, *shared, n_threads=n_threads)

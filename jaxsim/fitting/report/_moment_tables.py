@@ -27,13 +27,15 @@ def _parts(
 def moment_table(outcome: Outcome, covariance: Covariance) -> pd.DataFrame:
     match, variance, response = _parts(outcome, covariance)
     left = np.eye(len(variance)) + match.jacobian @ response
-    own, of_gap = np.diagonal(variance), np.diagonal(left @ variance @ left.T)
+    of_moments, of_gap = np.diagonal(variance), np.diagonal(left @ variance @ left.T)
     # A moment that the fit matches exactly has no test. A search without derivatives stops a little
     # short, and what one more step would remove is no evidence against the model.
-    z = left @ match.gap / np.sqrt(np.where(of_gap > 1e-9 * own, of_gap, np.nan))
+    z = left @ match.gap / np.sqrt(np.where(of_gap > 1e-9 * of_moments, of_gap, np.nan))
     observed = np.nan if match.observed is None else match.observed
     columns = {"observed": observed, "fitted": observed - match.gap, "difference": match.gap}
-    table = pd.DataFrame(columns | {"std err": np.sqrt(own), "z": z}, index=pd.Index(match.names))
+    table = pd.DataFrame(
+        columns | {"std err": np.sqrt(of_moments), "z": z}, index=pd.Index(match.names)
+    )
     return table.iloc[:, 2:] if match.observed is None else table
 
 

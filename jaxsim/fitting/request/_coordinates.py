@@ -157,8 +157,8 @@ def _positions(name: Any, names: list[str], option: str) -> list[int]:
     """A name stands for one parameter, or for a user's whole array."""
     if name in names:
         return [names.index(name)]
-    if found := [k for k, known in enumerate(names) if known.startswith(f"{name}[")]:
-        return found
+    if entries := [k for k, known in enumerate(names) if known.startswith(f"{name}[")]:
+        return entries
     raise ModelError(f"{option} names {name!r}, which is no parameter. Try {nearest(name, names)}.")
 
 

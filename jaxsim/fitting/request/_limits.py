@@ -1,25 +1,19 @@
 """Requests that no fit could meet, refused before anything is compiled."""
 
 from jaxsim.draws import Stream
-from jaxsim.errors import ModelError, is_count
+from jaxsim.errors import ModelError, is_count, require_few_parameters
 from jaxsim.estimators import takes_blocks
 from jaxsim.fitting.request._options import MSL, AutoDraws
 from jaxsim.fitting.request._record import Request
 from jaxsim.fitting.request._uniforms import MOST_DRAWS, key_of, require_method, require_room
 from jaxsim.models import Specification
 
-_MOST_PARAMETERS = 5000
 _MOST_JOINT_DIMS = 2000
 
 
 def require_within_limits(spec: Specification, request: Request) -> None:
     function, plan = spec.function, request.n_draws
-    if len(function.parameters) > _MOST_PARAMETERS:
-        raise ModelError(
-            f"The model has {len(function.parameters):,} parameters, and fit takes at most "
-            f"{_MOST_PARAMETERS:,}, because it forms their Hessian. Look for a category with very "
-            "many levels. For a model that is meant to be this large, use jaxsim.estimators."
-        )
+    require_few_parameters(len(function.parameters))
     size = function.n_joint_dims
     if size > _MOST_JOINT_DIMS:
         raise ModelError(

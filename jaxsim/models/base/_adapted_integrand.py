@@ -77,8 +77,8 @@ class AdaptedIntegrand(AdaptedLikelihood):
             relative = scale.T @ change(direction, shift)[1] @ scale
             return shift, -relative * (np.tri(n) - np.eye(n) / 2).astype(flat.dtype)
 
-        found = jax.vmap(moves, out_axes=-1)(jnp.eye(len(flat), dtype=flat.dtype))
-        usable = (jnp.where(jnp.isfinite(x), x, 0) for x in found)
+        tangents = jax.vmap(moves, out_axes=-1)(jnp.eye(len(flat), dtype=flat.dtype))
+        usable = (jnp.where(jnp.isfinite(x), x, 0) for x in tangents)
         return Laplace(flat, mode, scale, -jnp.log1p(values).sum() / 2, *usable)
 
     def _per_draw(self, params: PyTree, unit: Adapted, uniforms: Array) -> Float[Array, " draw"]:
@@ -114,8 +114,8 @@ class AdaptedIntegrand(AdaptedLikelihood):
                 def total(x: Array) -> Array:
                     return weights @ jnp.exp(self._per_draw(rebuild(x), unit, safe) - level)
 
-                found = jax.jacfwd(lambda x: (jax.grad(total)(x),) * 2, has_aux=True)(flat)
-                return jax.tree.map(lambda x: jnp.where(counts.any(), x, 0), found)
+                derivatives = jax.jacfwd(lambda x: (jax.grad(total)(x),) * 2, has_aux=True)(flat)
+                return jax.tree.map(lambda x: jnp.where(counts.any(), x, 0), derivatives)
 
             return logs, sums
 

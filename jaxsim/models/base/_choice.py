@@ -151,11 +151,11 @@ class ChoiceSpecification(Specification):
         """The cause, where one alternative has attributes that never vary, and no other has."""
         n_constants = len(self.design.alternatives) - 1
         columns = [k for k, name in enumerate(self.design.names) if name in names]
-        own = [k for k in columns if k >= n_constants]
+        terms = [k for k in columns if k >= n_constants]
         is_by_label = available.shape[2] == len(self.design.alternatives)
-        if not (self.design.has_constants and is_by_label and own and len(own) < len(columns)):
+        if not (self.design.has_constants and is_by_label and terms and len(terms) < len(columns)):
             return None
-        alternative, rows = np.nonzero(available)[2], x[available][:, own]
+        alternative, rows = np.nonzero(available)[2], x[available][:, terms]
         offered, first = np.unique(alternative, return_index=True)
         has_row = ((j, (rows == rows[k]).all(axis=1)) for j, k in zip(offered, first, strict=True))
         same = [j for j, cells in has_row if np.array_equal(cells, alternative == j)]
@@ -230,9 +230,9 @@ def starting_logit(
         return np.zeros(0), size
     far = np.full(n_means, np.inf)
     steps = newton_steps(objective, np.zeros(n_means), lower=-far, upper=far, max_steps=20)
-    found = np.zeros(n_means)
+    coefficients = np.zeros(n_means)
     for state in steps:
-        found = np.asarray(state.x)
+        coefficients = np.asarray(state.x)
         if state.decrement < 1:
             break
-    return found / size[:n_means], size
+    return coefficients / size[:n_means], size

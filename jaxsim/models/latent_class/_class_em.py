@@ -101,10 +101,10 @@ class ClassSample:
         x = np.clip(x, lower, upper)
         best, highest = x, -np.inf
         for _ in range(_EM_STEPS):
-            found = self.expect(x)
-            if found.log_likelihood >= highest:
-                best, highest = x, found.log_likelihood
-                x = self._maximised(x, found, lower, upper)
+            expectation = self.expect(x)
+            if expectation.log_likelihood >= highest:
+                best, highest = x, expectation.log_likelihood
+                x = self._maximised(x, expectation, lower, upper)
             else:
                 x = (x + best) / 2
         return best
@@ -117,19 +117,21 @@ class ClassSample:
         information = (rows * (p * weights).ravel()) @ rows.T - (mean * weights) @ mean.T
         return self.processes.total(-mean @ weights), self.processes.total(information)
 
-    def _maximised(self, x: Vector, found: Expectation, lower: Vector, upper: Vector) -> Vector:
-        members, z, total = found.posterior * self.weights, self.z, self.processes.total
+    def _maximised(
+        self, x: Vector, expectation: Expectation, lower: Vector, upper: Vector
+    ) -> Vector:
+        members, z, total = expectation.posterior * self.weights, self.z, self.processes.total
         blocks = [
             (*self._logit_terms(p, weights[self.unit_of_case]), self.x_moments)
-            for p, weights in zip(found.probabilities, members, strict=True)
+            for p, weights in zip(expectation.probabilities, members, strict=True)
         ]
         if self.n_classes > 1:
-            prior, own = found.prior[1:], np.eye(self.n_classes - 1)
+            prior, identity = expectation.prior[1:], np.eye(self.n_classes - 1)
             score = ((members[1:] - prior * self.weights) @ z).ravel()
-            spread = (own[:, :, None] - prior) * prior[:, None] * self.weights
+            spread = (identity[:, :, None] - prior) * prior[:, None] * self.weights
             information = np.einsum("cdnk,nl->ckdl", spread[..., None] * z, z)
             information = information.reshape(len(score), -1)
-            blocks.append((total(score), total(information), np.kron(own, self.z_moments)))
+            blocks.append((total(score), total(information), np.kron(identity, self.z_moments)))
         ends = np.cumsum([len(score) for score, *_ in blocks])[:-1]
         parts = zip(*(np.split(vector, ends) for vector in (x, lower, upper)), blocks, strict=True)
         return np.concatenate([_step(b, low, high, *terms) for b, low, high, terms in parts])

@@ -32,12 +32,15 @@ def _run_off(sample: ClassSample, state: NewtonState) -> Bool[np.ndarray, " para
 def class_fault(function: ClassLikelihood, sample: ClassSample, state: NewtonState) -> str | None:
     """The cause of a search's failure, or ``None`` if the classes do not explain it."""
     x, at_fault = np.asarray(state.x), np.asarray(state.at_fault)
-    labels, found, total = function.classes, sample.expect(x), sample.processes.total
-    if len(labels) == 1 or not np.isfinite(found.log_likelihood):
+    labels, expectation, total = function.classes, sample.expect(x), sample.processes.total
+    if len(labels) == 1 or not np.isfinite(expectation.log_likelihood):
         return None
     counted = sample.weights > 0
     offered = np.isfinite(sample.barred) & counted[sample.unit_of_case]
-    p, members = found.probabilities[:, offered], total(found.posterior @ sample.weights)
+    p, members = (
+        expectation.probabilities[:, offered],
+        total(expectation.posterior @ sample.weights),
+    )
     cure = f"Try n_classes={len(labels) - 1}"
     if members.min() < _FEWEST_MEMBERS:
         return (
@@ -65,7 +68,7 @@ def class_fault(function: ClassLikelihood, sample: ClassSample, state: NewtonSta
             f"{', '.join(named[0][in_tastes & separated[:, None]])} run off without limit. There "
             f"may be too many classes. {cure}, drop the term, or give bounds."
         )
-    if in_membership.any() and total(np.count_nonzero(found.prior[:, counted] < _IMPOSSIBLE)):
+    if in_membership.any() and total(np.count_nonzero(expectation.prior[:, counted] < _IMPOSSIBLE)):
         return (
             "No finite maximum: the covariates rule some units out of a class (separation), so "
             f"{', '.join(named[1][in_membership])} run off without limit. {cure}, drop the "

@@ -90,8 +90,8 @@ class ClassLikelihood(LogitMixture):
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, " shock"]
     ) -> Float[Array, "case alternative"]:
         coefficients, prior = self.tastes(params, unit, uniforms[None, :0])
-        own = (jnp.cumsum(jnp.exp(prior))[:-1] < uniforms[0]).sum()
-        utility = unit["x"] @ jnp.take(coefficients, own, axis=1)
+        drawn_class = (jnp.cumsum(jnp.exp(prior))[:-1] < uniforms[0]).sum()
+        utility = unit["x"] @ jnp.take(coefficients, drawn_class, axis=1)
         return utility - jnp.log(-jnp.log(uniforms[1:])).reshape(utility.shape)
 
     def derivatives(
@@ -114,15 +114,15 @@ class ClassLikelihood(LogitMixture):
         mean = jnp.einsum("tjc,tjk->ctk", p, x)
         second = jnp.einsum("tjc,tjkl->ckl", p, x[..., None] * x[..., None, :])
         spread = second - jnp.einsum("ctk,ctl->ckl", mean, mean)
-        own = jnp.eye(len(prior), dtype=x.dtype)
-        in_tastes = -own[:, :, None] * mean.sum(axis=1)
-        in_membership = (own - shares)[:, 1:, None] * z
+        identity = jnp.eye(len(prior), dtype=x.dtype)
+        in_tastes = -identity[:, :, None] * mean.sum(axis=1)
+        in_membership = (identity - shares)[:, 1:, None] * z
         scores = jnp.concatenate([jax.vmap(jnp.ravel)(s) for s in (in_tastes, in_membership)], 1)
         score = posterior @ scores
 
         n = coefficients.size
-        of_tastes = jnp.einsum("cd,ckl->ckdl", own * posterior, spread).reshape(n, n)
-        of_shares = (own * shares - jnp.outer(shares, shares))[1:, 1:]
+        of_tastes = jnp.einsum("cd,ckl->ckdl", identity * posterior, spread).reshape(n, n)
+        of_shares = (identity * shares - jnp.outer(shares, shares))[1:, 1:]
         hessian = ((scores - score).T * posterior) @ (scores - score)
         hessian = hessian.at[:n, :n].add(-of_tastes)
         return value, score, hessian.at[n:, n:].add(-jnp.kron(of_shares, jnp.outer(z, z)))

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, PyTree
 
 from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign, by_chooser, three_parts
-from jaxsim.errors import ModelError, require_count
+from jaxsim.errors import ModelError, require_count, require_few_parameters
 from jaxsim.models.base._choice import ChoiceSpecification, require_choices
 from jaxsim.models.base._model import Model, Specification, require
 from jaxsim.models.base._problem import Problem
@@ -78,6 +78,7 @@ class _ClassSpecification(ChoiceSpecification):
                 "Join the terms with +."
             )
         self.covariates = Characteristics(membership, data, option="membership")
+        require_few_parameters(model.n_classes * len(self.design.names))
         self.classes = tuple(f"class {c + 1}" for c in range(model.n_classes))
         self.log_likelihood = ClassLikelihood(
             self.classes, self.design.names, ("Intercept", *self.covariates.names)

@@ -59,7 +59,9 @@ def _quadratic(site: Site, at: Placement, frame: Array) -> tuple[Array, Array]:
     """The log posterior's slope at zero and its precision, in the frame's coordinates."""
     location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
     moves = (loadings * site.gain) @ frame
-    slope = site.pull - site.information @ jnp.append(location + loadings @ site.offset, at.shared)
+    slope = site.natural - site.information @ jnp.append(
+        location + loadings @ site.offset, at.shared
+    )
     information = moves.T @ site.information[:, : len(location)] @ moves
     return slope @ moves, jnp.eye(len(frame), dtype=frame.dtype) + information
 
@@ -170,13 +172,17 @@ class AdaptedScale(AdaptedLogit):
 
             (values, log_weights), (moves, weight_moves) = along_each(drawn)
             draw = terms(values, layout.shared)
-            own = draw.score[:n_rows]
-            scores = weight_moves + (moves * own).sum(axis=1) + shared_moves @ draw.score[n_rows:]
+            random_score = draw.score[:n_rows]
+            scores = (
+                weight_moves
+                + (moves * random_score).sum(axis=1)
+                + shared_moves @ draw.score[n_rows:]
+            )
 
             def sums(weights: Array) -> tuple[Array, Array, Array]:
                 def linearised(entries: Array) -> Array:
                     values, log_weights = drawn(entries)
-                    return weights @ (log_weights + (own * values).sum(axis=0))
+                    return weights @ (log_weights + (random_score * values).sum(axis=0))
 
                 slope, bends = along_each(jax.grad(linearised))
                 hessian = draw.hessian[pair_numbers(n_rows, n_shared)[:n_rows]] * weights

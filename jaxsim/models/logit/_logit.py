@@ -156,7 +156,10 @@ class _LogitSpecification(ChoiceSpecification):
         names, self.price = self.design.names, None
         random, shifts = (by_coefficient(given, names) for given in (model.random, model.shifts))
         correlated = correlated_coefficients(model.correlated, names)
-        factors = {factor: coefficients(own, names) for factor, own in model.factors.items()}
+        factors = {
+            factor: coefficients(shift_terms, names)
+            for factor, shift_terms in model.factors.items()
+        }
         if model.wtp is not None:
             joint = [] if isinstance(correlated, bool) else correlated
             loaded = [name for group in factors.values() for name in group]
@@ -181,17 +184,17 @@ class _LogitSpecification(ChoiceSpecification):
         if self.shifts:
             moved = [(k, term) for k, terms in self.shifts.items() for term in terms.names]
             labels = tuple(f"{names[k]}:{term}" for k, term in moved)
-            own = Shifts(labels, tuple(k for k, _ in moved), self._characteristics(data))
-            self.log_likelihood = ShiftedLikelihood(self.log_likelihood, own)
+            shift_terms = Shifts(labels, tuple(k for k, _ in moved), self._characteristics(data))
+            self.log_likelihood = ShiftedLikelihood(self.log_likelihood, shift_terms)
             require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
         self._price_coefficient: float | None = None
 
     @property
     def variables(self) -> dict[str, bool]:
-        found = {name: False for name, group in self.components.items() if group is None}
+        columns = {name: False for name, group in self.components.items() if group is None}
         for terms in self.shifts.values():
-            found |= terms.variables
-        return self.design.variables | found
+            columns |= terms.variables
+        return self.design.variables | columns
 
     @property
     def scales(self) -> dict[str, tuple[str, ...]]:
@@ -302,11 +305,11 @@ class _LogitSpecification(ChoiceSpecification):
         for row, (column, kind) in enumerate(zip(mixing.columns, mixing.kinds, strict=True)):
             if column < mixing.n_means and any(r == row for r, _ in mixing.entries):
                 # A variance sums a coefficient's own part and its factors, not correlations.
-                own = [
+                in_variance = [
                     r == row and (d == row or d not in mixing.correlated) for r, d in mixing.entries
                 ]
                 moments = DISTRIBUTIONS[kind].moments(
-                    params.iloc[column], float(np.linalg.norm(scale[own]))
+                    params.iloc[column], float(np.linalg.norm(scale[in_variance]))
                 )
                 label = f"{kind}, before shifts" if column in self.shifts else kind
                 table[params.index[column]] = (label, *moments)

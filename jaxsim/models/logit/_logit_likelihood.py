@@ -227,9 +227,11 @@ class LogitLikelihood(LogitMixture):
                 return single_case_terms(latent, rivals.available[:, 0])
             if mixing.is_linear:
                 return terms(latent, fixed)
-            coefficients, slope, bend = with_two_derivatives(mixing.link, latent)
+            coefficients, slope, curvature = with_two_derivatives(mixing.link, latent)
             draw, rows = terms(coefficients, fixed), np.arange(n_random)
-            return chain(draw, n_random, rows, slope, (rows, rows, bend * draw.score[:n_random]))
+            return chain(
+                draw, n_random, rows, slope, (rows, rows, curvature * draw.score[:n_random])
+            )
 
         def features(block: Array) -> tuple[Array, int]:
             return mixing.base(block.T), 0

@@ -86,9 +86,9 @@ class ShiftedLikelihood(LogitMixture):
         mean, n = params["mean"], self.plain.n_means
         return {**params, "mean": mean[:n] + self._moves(unit) @ mean[n:]}
 
-    def pulled_back(self, found: Derivatives, unit: PyTree) -> Derivatives:
+    def pulled_back(self, derivatives: Derivatives, unit: PyTree) -> Derivatives:
         """Derivatives in a unit's own parameters, as derivatives in the model's."""
-        (value, score, hessian), n = found, self.plain.n_means
+        (value, score, hessian), n = derivatives, self.plain.n_means
         identity = jnp.eye(len(score), dtype=score.dtype)
         moves = identity[:, :n] @ self._moves(unit)
         jacobian = jnp.concatenate([identity[:, :n], moves, identity[:, n:]], axis=1)
@@ -186,5 +186,5 @@ class _AdaptedShifted(AdaptedLikelihood):
     def derivatives(
         self, params: PyTree, unit: Adapted, uniforms: Float[Array, "draw dim"] | DrawBlocks
     ) -> Derivatives:
-        found = self._plain.derivatives(self.inner.own(params, unit.unit), unit, uniforms)
-        return self.inner.pulled_back(found, unit.unit)
+        derivatives = self._plain.derivatives(self.inner.own(params, unit.unit), unit, uniforms)
+        return self.inner.pulled_back(derivatives, unit.unit)

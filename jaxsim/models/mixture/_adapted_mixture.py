@@ -33,13 +33,13 @@ _CLEAR_OF_PLATEAU = 6.0
 
 
 class Site(NamedTuple):
-    """The log-likelihood's slope in the latent coefficients: ``pull - information @ values``.
+    """The log-likelihood's slope in the latent coefficients: ``natural - information @ values``.
 
     The values are those coefficients and then the shared ones. The base draws, as functions of
     standard normals ``z``, are taken to be ``offset + gain * z``.
     """
 
-    pull: Float[Array, " row"]
+    natural: Float[Array, " row"]
     information: Float[Array, "row value"]
     offset: Float[Array, " dim"]
     gain: Float[Array, " dim"]
@@ -118,8 +118,8 @@ class AdaptedMixture(AdaptedLikelihood):
             information = -draw.hessian[pair_numbers(n_rows, len(shared))[:n_rows], 0]
             information *= slope * jnp.append(slope, jnp.ones_like(shared))
             score = (slope * draw.score[:n_rows])[:, 0]
-            pull = score + information @ jnp.append(latent, shared)
-            return score, Site(pull, information, base[:, 0] - gain[:, 0] * z, gain[:, 0])
+            natural = score + information @ jnp.append(latent, shared)
+            return score, Site(natural, information, base[:, 0] - gain[:, 0] * z, gain[:, 0])
 
         def slope_and_information(z: Array) -> tuple[Array, Array]:
             score, site = expand(z)
@@ -140,8 +140,10 @@ class AdaptedMixture(AdaptedLikelihood):
         is_clear = latent * jnp.sqrt(jnp.abs(jnp.diagonal(site.information))) > _CLEAR_OF_PLATEAU
         kept = is_clear | np.array([kind != "censored_normal" for kind in mixing.kinds])
         at, columns = jnp.append(latent, shared), jnp.append(kept, jnp.ones(len(shared), bool))
-        pull = jnp.where(kept, site.pull - site.information @ jnp.where(columns, 0, at), 0)
-        return site._replace(pull=pull, information=site.information * (kept[:, None] & columns))
+        natural = jnp.where(kept, site.natural - site.information @ jnp.where(columns, 0, at), 0)
+        return site._replace(
+            natural=natural, information=site.information * (kept[:, None] & columns)
+        )
 
     def _proposed(self, params: PyTree, unit: Adapted) -> Placement:
         """Rows for the latent coefficients, then the normals ``z``, then the bounded spreads.
@@ -153,7 +155,8 @@ class AdaptedMixture(AdaptedLikelihood):
         location, loadings = matrix[:, 0], matrix[:, 1:]
         identity = jnp.eye(self.n_dims, dtype=matrix.dtype)
         moves = loadings @ (identity * site.gain)
-        slope = site.pull - site.information @ jnp.append(location + loadings @ site.offset, shared)
+        at = jnp.append(location + loadings @ site.offset, shared)
+        slope = site.natural - site.information @ at
         precision = identity + moves.T @ site.information[:, : len(matrix)] @ moves
         _, inverse = cholesky_with_inverse(precision)
         normals = inverse.T @ jnp.column_stack([inverse @ (slope @ moves), identity])
@@ -171,12 +174,14 @@ class AdaptedMixture(AdaptedLikelihood):
         return latent[:n_rows], latent[n_rows:end], latent[end:]
 
     def _coefficients(self, latent: Array) -> Float[Array, "row draw"]:
-        own, z, spreads = self._split(latent)
+        values, z, spreads = self._split(latent)
         bounded = np.array(self.mixing.bounded, dtype=int)
         if not len(bounded):
-            return self.mixing.link(own)
+            return self.mixing.link(values)
         return (
-            self.mixing.link(own).at[bounded].add(spreads * self.mixing.base_of_normal(z)[bounded])
+            self.mixing.link(values)
+            .at[bounded]
+            .add(spreads * self.mixing.base_of_normal(z)[bounded])
         )
 
     def weighted_draws(
@@ -186,10 +191,10 @@ class AdaptedMixture(AdaptedLikelihood):
         matrix, shared, constant = self._proposed(params, unit)
         noise, log_weights = logistic(uniforms)
         latent = matrix[:, :1] + matrix[:, 1:] @ noise
-        own, z, _ = self._split(latent)
+        values, z, _ = self._split(latent)
         coefficients = self._coefficients(latent)
         logs = self.per_draw(unit.unit, coefficients, shared)
-        return own, coefficients, constant + logs + log_weights - (z**2).sum(axis=0) / 2
+        return values, coefficients, constant + logs + log_weights - (z**2).sum(axis=0) / 2
 
     def __call__(self, params: PyTree, unit: Adapted, uniforms: Array) -> Float[Array, ""]:
         return log_mean_exp(self.weighted_draws(params, unit, uniforms)[2])
@@ -209,24 +214,28 @@ class AdaptedMixture(AdaptedLikelihood):
         columns = np.append(diagonal, n_rows + bounded)
 
         def integrand(latent: Array, shared: Array) -> PerDraw:
-            own, z, spreads = self._split(latent)
+            values, z, spreads = self._split(latent)
             draw = terms(self._coefficients(latent), shared)
-            _, slope, bend = with_two_derivatives(mixing.link, own)
-            slopes, bends = (
+            _, slope, second = with_two_derivatives(mixing.link, values)
+            slopes, curvature = (
                 [slope, jnp.zeros_like(z)],
-                [bend * draw.score[:n_rows], -jnp.ones_like(z)],
+                [second * draw.score[:n_rows], -jnp.ones_like(z)],
             )
             if len(bounded):
                 parts = with_two_derivatives(mixing.base_of_normal, z)
                 base, gain, curve, score = (x[bounded] for x in (*parts, draw.score))
                 slopes = [slope, slopes[1].at[bounded].set(spreads * gain), base]
-                bends = [bends[0], bends[1].at[bounded].add(score * spreads * curve), score * gain]
+                curvature = [
+                    curvature[0],
+                    curvature[1].at[bounded].add(score * spreads * curve),
+                    score * gain,
+                ]
             draw = chain(
                 draw,
                 n_rows,
                 acts_on,
                 jnp.concatenate(slopes),
-                (rows, columns, jnp.concatenate(bends)),
+                (rows, columns, jnp.concatenate(curvature)),
             )
             prior = jnp.zeros_like(draw.score).at[n_rows : len(diagonal)].set(z)
             return draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)

@@ -143,8 +143,10 @@ def with_two_derivatives(
 ) -> tuple[Array, Array, Array]:
     """The value, slope and second derivative of a function that acts on each element."""
     ones = jnp.ones_like(x)
-    (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(function, (y,), (ones,)), (x,), (ones,))
-    return value, slope, bend
+    (value, slope), (_, curvature) = jax.jvp(
+        lambda y: jax.jvp(function, (y,), (ones,)), (x,), (ones,)
+    )
+    return value, slope, curvature
 
 
 def forgiving_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

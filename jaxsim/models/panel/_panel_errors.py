@@ -64,17 +64,17 @@ class PanelErrors:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        found = [spread("sd(unit)")] * self.has_effect
-        found += [self.serial.parameter("rho")] if self.serial else []
+        parameters = [spread("sd(unit)")] * self.has_effect
+        parameters += [self.serial.parameter("rho")] if self.serial else []
         for a, b in itertools.combinations(self.periods, 2):
-            found.append(correlation(f"corr({a}, {b})")._replace(coupled=(-1, 1)))
+            parameters.append(correlation(f"corr({a}, {b})")._replace(coupled=(-1, 1)))
         sigmas = [f"sigma[{period}]" for period in self.periods] or ["sigma"]
-        return (*found, *(Parameter(name, 0.0) for name in sigmas * self.has_sigma))
+        return (*parameters, *(Parameter(name, 0.0) for name in sigmas * self.has_sigma))
 
     def start(self, sigma: float) -> Float[np.ndarray, " scale"]:
-        found = [sigma] * self.has_effect + ([self.serial.start] if self.serial else [])
-        found += [0.3 / (1 + 0.3 * a) for a in np.triu_indices(len(self.periods), 1)[0]]
-        return np.array(found + [sigma] * max(len(self.periods), 1) * self.has_sigma, dtype=float)
+        values = [sigma] * self.has_effect + ([self.serial.start] if self.serial else [])
+        values += [0.3 / (1 + 0.3 * a) for a in np.triu_indices(len(self.periods), 1)[0]]
+        return np.array(values + [sigma] * max(len(self.periods), 1) * self.has_sigma, dtype=float)
 
     def _general(self, scale: Array) -> Float[Array, "period period"]:
         n = len(self.periods)

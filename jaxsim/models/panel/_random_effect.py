@@ -59,7 +59,7 @@ class AdaptedEffect(AdaptedMixture):
         def at(random: Array, shared: Array) -> PerDraw:
             r = _residuals(design, random, shared)
             log_p, _, rate, *_ = normal.interval_step(jnp.full_like(r, 0.5), None, r, None)
-            value, slope, bend = (
+            value, slope, curvature = (
                 jnp.where(seen, exact, jnp.where(censored, bounded, 0))
                 for exact, bounded in [
                     (normal.log_pdf(r), log_p),
@@ -69,9 +69,11 @@ class AdaptedEffect(AdaptedMixture):
             )
 
             def among_shared(weights: Array) -> Array:
-                return design[:, 1:].T * (bend @ weights) @ design[:, 1:]
+                return design[:, 1:].T * (curvature @ weights) @ design[:, 1:]
 
             total = jnp.ones_like(design[:, 0]) @ value
-            return PerDraw(total, design.T @ slope, design.T * design[:, 0] @ bend, among_shared)
+            return PerDraw(
+                total, design.T @ slope, design.T * design[:, 0] @ curvature, among_shared
+            )
 
         return at

@@ -125,12 +125,14 @@ class ChoiceErrors:
         if self.across == "general":
             factor += _ROOT_TWO * self._corner(scale.dtype)
         factor = identity[:, np.array(self.order)] @ factor
-        own = 0
+        idiosyncratic = 0
         if self.across == "factor":
-            own = (1 - scale[0] ** 2 / 2) * identity
+            idiosyncratic = (1 - scale[0] ** 2 / 2) * identity
         elif self.across == "heteroskedastic":
-            own = (2 - scale[0] ** 2) * identity * ~np.isin(range(len(identity)), self.order)
-        return factor @ factor.T + own
+            idiosyncratic = (
+                (2 - scale[0] ** 2) * identity * ~np.isin(range(len(identity)), self.order)
+            )
+        return factor @ factor.T + idiosyncratic
 
     def cov(
         self, scale: Array, time: Float[Array, " case"]

@@ -1,6 +1,7 @@
 """The multinomial and the rank-ordered probit."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from jaxsim.data import ChoiceData, ChoiceDesign, by_chooser
-from jaxsim.errors import DataError, ModelError, did_you_mean, require_count
+from jaxsim.errors import DataError, ModelError, did_you_mean, require_count, require_few_parameters
 from jaxsim.models.base._choice import ChoiceSpecification, require_choices, starting_logit
 from jaxsim.models.base._model import Model, Specification, require, require_distinct
 from jaxsim.models.base._separation import Comparisons
@@ -131,6 +132,7 @@ class _ProbitSpecification(ChoiceSpecification):
         errors = ChoiceErrors(
             tuple(map(str, labels)), tuple(others), across, model.n_factors, has_effects, serial
         )
+        require_few_parameters((math.comb(len(labels), 2) - 1) * (across == "general"))
         names = self.design.names
         random = by_coefficient(model.random, names)
         mixing = build_mixing(

@@ -188,9 +188,9 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
     def predict(
         self, params: PyTree, unit: PyTree, uniforms: Array
     ) -> Float[Array, "case alternative"]:
-        own = (
+        share_uniforms = (
             uniforms[:, : self.share_dims] if self.n_dims else jnp.full((1, 1), 0.5, uniforms.dtype)
         )
-        shares = self.shares(params, unit, own)
+        shares = self.shares(params, unit, share_uniforms)
         total = shares.sum(axis=1, keepdims=True)
         return shares / jnp.where(total > 0, total, 1)

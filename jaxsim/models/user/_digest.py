@@ -67,10 +67,10 @@ def _parts(value: Any) -> Iterator[Any]:
 
 
 def _digest(traced: core.ClosedJaxpr) -> str:
-    found = hashlib.blake2b(digest_size=16)
+    hasher = hashlib.blake2b(digest_size=16)
     for part in _parts(traced):
-        found.update(part)
-    return found.hexdigest()
+        hasher.update(part)
+    return hasher.hexdigest()
 
 
 def shapes_and_digest(function: Callable[..., Any], *args: Any) -> tuple[Any, str]:

@@ -62,9 +62,9 @@ class Reweighted(Moments):
         self.draw, self.log_density, self.solve = draw, log_density, solve
 
     def _function(self, spec: UserSpecification) -> UserMoments:
-        own = self.draw, self.log_density, self.solve
+        functions = self.draw, self.log_density, self.solve
         return _ReweightedMoments(
-            self.moments, self.observed, self.n_dims, None, *own, shapes=spec.shapes
+            self.moments, self.observed, self.n_dims, None, *functions, shapes=spec.shapes
         )
 
 

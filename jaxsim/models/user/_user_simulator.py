@@ -63,15 +63,15 @@ class UserSimulator(eqx.Module):
         checked = made, dataclasses.replace(self, digest=digest)
         if not self.mimics_data:
             return checked
-        wanted, found = (
+        wanted, actual = (
             {f"data{jax.tree_util.keystr(path)}": x.shape for path, x in pairs}
             for pairs in map(jax.tree.leaves_with_path, (data, made))
         )
-        for name in {**wanted, **found}:
-            if wanted.get(name) != found.get(name):
+        for name in {**wanted, **actual}:
+            if wanted.get(name) != actual.get(name):
                 real, simulated = (
                     f"has shape {side[name]}" if name in side else "is absent"
-                    for side in (wanted, found)
+                    for side in (wanted, actual)
                 )
                 raise ModelError(
                     f"simulate must return one data set like the data, but {name} {real} in the "
