@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsim.runtime import Draws, Outputs, Task, Uniforms, draws_at_once, flattened, unit_size
+from jaxsim.runtime import Draws, Load, Outputs, Task, Uniforms, draws_at_once, flattened, unit_size
 from jaxsim.simulators import Derivatives, DrawBlocks
 
 LogLikelihood = Callable[[PyTree, PyTree, Float[Array, "draw dim"]], Float[Array, ""]]
@@ -62,16 +62,10 @@ class _LikelihoodTask(Task):
     def uniforms_from(self, draws: Draws) -> Float[Array, "draw dim"] | DrawBlocks:
         return draws.in_blocks(self.at_once, self.n_draws) if self.at_once else draws.whole()
 
-    def _width(self, data: PyTree) -> int:
-        return (
-            self.function.width(data) if takes_blocks(self.function) else 16 + 4 * unit_size(data)
-        )
-
-    def held(self, data: PyTree, uniforms: Sequence[Uniforms]) -> int:
-        return self._width(data) * (self.at_once or int(self.n_draws))
-
-    def work(self, data: PyTree, uniforms: Sequence[Uniforms]) -> int:
-        return self.n_passes * self._width(data) * int(self.n_draws)
+    def load(self, data: PyTree, uniforms: Sequence[Uniforms]) -> Load:
+        function, n_draws = self.function, int(self.n_draws)
+        width = function.width(data) if takes_blocks(function) else 16 + 4 * unit_size(data)
+        return Load(width * (self.at_once or n_draws), self.n_passes * width * n_draws)
 
 
 def values_task(function: LogLikelihood, params: PyTree, n_draws: int) -> Task:

@@ -17,6 +17,7 @@ from jaxsim.runtime._programs import compiled as compiled
 from jaxsim.runtime._runner import Runner as Runner
 from jaxsim.runtime._sample import Sample as Sample
 from jaxsim.runtime._task import Draws as Draws
+from jaxsim.runtime._task import Load as Load
 from jaxsim.runtime._task import Outputs as Outputs
 from jaxsim.runtime._task import Task as Task
 from jaxsim.runtime._task import Uniforms as Uniforms

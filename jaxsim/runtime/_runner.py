@@ -145,10 +145,11 @@ class Runner:
         if group.length is not None:
             function = function.shortened(group.length)
             n_dims = function.n_dims if function.n_dims < task.function.n_dims else None
-        params = jax.tree.map(hardware.cast, task.params)
-        task = dataclasses.replace(task, function=function, params=params)
+        if group.length is not None or hardware.dtype != np.float64:
+            params = jax.tree.map(hardware.cast, task.params)
+            task = dataclasses.replace(task, function=function, params=params)
         sample, room = self._on(group, uniforms, n_dims), block_room()
-        held, work = (size(sample.data, sample.uniforms) for size in (task.held, task.work))
+        held, work = task.load(sample.data, sample.uniforms)
         plan = group.plan(max(room // held, 1), max(_MOST_WORK * room // work, 1))
         arguments = _piece, plan.pieces, sample, task, hardware.mesh
         outputs = self._programs.map(*arguments, n_threads=hardware.n_threads)

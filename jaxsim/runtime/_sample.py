@@ -46,7 +46,7 @@ class Sample(eqx.Module):
         return Outputs(jax.tree.map(in_order, each), total)
 
     def blocks_of(self, task: Task, units: Int[Array, " unit"]) -> Blocks:
-        size = min(max(block_room() // task.held(self.data, self.uniforms), 1), len(units))
+        size = min(max(block_room() // task.load(self.data, self.uniforms).held, 1), len(units))
         return jnp.pad(units, (0, -len(units) % size), constant_values=-1).reshape(-1, size)
 
     def run_blocks(self, task: Task, blocks: Blocks, mesh: Mesh | None = None) -> Outputs:

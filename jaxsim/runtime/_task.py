@@ -1,6 +1,7 @@
 """A function of one unit, with what the runtime must know to run it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +27,15 @@ class Outputs(NamedTuple):
     """It is weighted, and summed over the units."""
     bins: Int[Array, " row"] | None = None
     """For each row of a unit's ``total``, the row of the sample's to which it is added."""
+
+
+class Load(NamedTuple):
+    """About how many numbers a task takes for one unit."""
+
+    held: int
+    """At once, which sets the size of a block."""
+    work: int
+    """In all, which sets the size of a piece."""
 
 
 class Draws(NamedTuple):
@@ -72,18 +82,14 @@ class Task(eqx.Module):
     def uniforms_from(self, draws: Draws) -> Float[Array, "draw dim"] | DrawBlocks:
         return draws.whole()
 
-    def held(self, data: PyTree, uniforms: Sequence[Uniforms]) -> int:
-        """About how many numbers one unit holds at once, which sets the size of a block."""
+    def load(self, data: PyTree, uniforms: Sequence[Uniforms]) -> Load:
         size, n_draws = unit_size(data), sum(one.shape[1] for one in uniforms)
-        return max(n_draws * (16 + 4 * size) if uniforms else 16 * size, self.holds, 1)
-
-    def work(self, data: PyTree, uniforms: Sequence[Uniforms]) -> int:
-        """About how many it computes in all, which sets the size of a piece."""
-        return self.n_passes * self.held(data, uniforms)
+        held = max(n_draws * (16 + 4 * size) if uniforms else 16 * size, self.holds, 1)
+        return Load(held, self.n_passes * held)
 
 
 def unit_size(data: PyTree) -> int:
-    return sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data))
+    return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(data))
 
 
 def flattened(params: PyTree) -> tuple[Float[Array, " param"], Callable[[Array], PyTree]]:
