@@ -12,12 +12,12 @@ from jaxsim.estimators._gmm import WEIGHTINGS as WEIGHTINGS
 from jaxsim.estimators._gmm import as_scores as as_scores
 from jaxsim.estimators._gmm import automatic_lags as automatic_lags
 from jaxsim.estimators._gmm import centered_moments as centered_moments
+from jaxsim.estimators._gmm import decrement as decrement
 from jaxsim.estimators._gmm import gauss_newton as gauss_newton
 from jaxsim.estimators._gmm import has_two_steps as has_two_steps
 from jaxsim.estimators._gmm import in_standard_errors as in_standard_errors
 from jaxsim.estimators._gmm import inverse_diagonal as inverse_diagonal
 from jaxsim.estimators._gmm import inverse_variance as inverse_variance
-from jaxsim.estimators._gmm import is_near_minimum as is_near_minimum
 from jaxsim.estimators._gmm import moment_variance as moment_variance
 from jaxsim.estimators._gmm import second_weighting as second_weighting
 from jaxsim.estimators._gmm import sensitivity as sensitivity

@@ -12,12 +12,12 @@ from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._gmm import (
     WEIGHTINGS,
     Weighting,
+    decrement,
     first_weighting,
     gauss_newton,
     has_two_steps,
     in_standard_errors,
     inverse_diagonal,
-    is_near_minimum,
     second_weighting,
     sensitivity,
 )
@@ -28,6 +28,8 @@ from jaxsim.solvers import Quadratic, implicit_minimum, newton
 Vector = Float[Array, " param"]
 # Moments that jump have no exact root, so a tenth of a standard error from one has to do.
 _AMONG_JUMPS = 1e-2
+# A search stalls at a kink, which does no harm within a third of a standard error of the minimum.
+_AT_A_KINK = 0.1
 
 
 class Variances(NamedTuple):
@@ -106,8 +108,9 @@ def minimum_distance(
     if not has_jumps:
         scale = inverse_diagonal(variance)
         jacobian, has_kinks = jacobian_across_kinks(total, at, jacobian, scale, bounds, n_units)
-        # A search stalls at a kink, which does no harm if little is left of the step.
-        is_near = is_near_minimum(value, jacobian, in_standard_errors(matrix, variance), held)
+        is_near = (
+            decrement(value, jacobian, in_standard_errors(matrix, variance), held) < _AT_A_KINK
+        )
         statuses = jnp.where(has_kinks & is_near & (statuses == Status.STALLED.value), 0, statuses)
     status = statuses[jnp.argmax(statuses != 0)].astype(jnp.int32)
     converged, response = status == Status.CONVERGED.value, sensitivity(jacobian, matrix, held)

@@ -116,9 +116,9 @@ def sensitivity(
     return -hessian_cov(weighted @ jacobian + xp.diag(held.astype(jacobian.dtype))) @ weighted
 
 
-def is_near_minimum(
+def decrement(
     total: Any, jacobian: Jacobian, weighting: Weighting, held: Bool[Array | np.ndarray, " param"]
-) -> Bool[Array | np.ndarray, ""]:
-    """Whether the Gauss-Newton step that is left is within the noise of the estimates."""
+) -> Float[Array | np.ndarray, ""]:
+    """The squared length of the Gauss-Newton step that is left, in standard errors."""
     left = jacobian @ sensitivity(jacobian, weighting, held) @ total
-    return left @ weighting @ left < namespace(left).maximum((~held).sum(), 2)
+    return left @ weighting @ left

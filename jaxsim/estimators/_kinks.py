@@ -24,6 +24,7 @@ EXPLAINED = 0.05
 """A derivative explains a change of the moments if it is off by less than this share of it."""
 # The score jumps at each kink, so the decrement may never be nearer to zero than this.
 _AS_NEAR_AS_KINKS_ALLOW = 0.005
+_ROUNDS = 6
 
 
 def missed_curvature(
@@ -95,23 +96,21 @@ def jacobian_across_kinks(
     """``exact`` if it explains real changes, or else wide differences, and whether it is those."""
     free, room = (bounds[0] < x) & (x < bounds[1]), jnp.minimum(x - bounds[0], bounds[1] - x)
 
-    def differences(jacobian: Array, _: None) -> tuple[Array, Array]:
+    def differences(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+        n_rounds, jacobian, _ = carry
         step = probe(jacobian, scale, free)
         half = jnp.sign(step) * jnp.minimum(jnp.abs(step) / 2, room)
         moves = jnp.vstack([half, half / 2, jnp.diag(jnp.abs(step)) * wide_change(n_units)])
         high, low = jnp.clip(x + moves, *bounds), jnp.clip(x - moves, *bounds)
         changes = jnp.subtract(*jnp.split(jax.lax.map(total, jnp.vstack([high, low])), 2))
-        expected, spans = (
-            (exact @ (2 * half), exact * 2 * half, scale),
-            jnp.diagonal((high - low)[2:]),
-        )
+        expected, spans = (exact @ (2 * half), exact * 2 * half, scale), jnp.diag((high - low)[2:])
         # Richardson's extrapolation takes nearly all of a smooth curvature out of the change.
         is_smooth = is_explained((8 * changes[1] - changes[0]) / 3, *expected, EXPLAINED / 10)
         is_smooth |= is_explained(changes[0], *expected) | ~jnp.isfinite(changes).all()
-        return jnp.where(
-            spans > 0, changes[2:].T / jnp.where(spans > 0, spans, 1), exact
-        ), is_smooth
+        wide = jnp.where(spans > 0, changes[2:].T / jnp.where(spans > 0, spans, 1), exact)
+        return n_rounds + 1, wide.astype(exact.dtype), ~jnp.asarray(is_smooth) | (n_rounds > 0)
 
-    # Among kinks the exact derivative is a poor guide to the steps, so the first round finds those.
-    wide, are_smooth = jax.lax.scan(differences, exact, length=2)
-    return jnp.where(are_smooth[0], exact, wide), ~jnp.asarray(are_smooth[0])
+    # Among kinks the exact derivative is a poor guide to the steps, so each round sets the next's.
+    first = 0, exact, jnp.array(True)
+    _, wide, has_kinks = jax.lax.while_loop(lambda c: c[2] & (c[0] < _ROUNDS), differences, first)
+    return jnp.where(has_kinks, wide, exact), has_kinks

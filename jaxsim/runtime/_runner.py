@@ -26,21 +26,20 @@ _MOST_BLOCKS = 512
 
 class _Plan(NamedTuple):
     pieces: list[Int[np.ndarray, "block slot"]]
-    slots: Int[np.ndarray, " member"]
-    """Where each unit stands among the slots of all the pieces."""
+    rows: Int[np.ndarray, "piece slot"]
+    """The unit in each slot, among the group's. An empty slot has a number beyond them."""
 
 
 class _Group(NamedTuple):
     units: Int[np.ndarray, " member"] | slice
+    n_units: int
     length: int | None
     """That to which their arrays were cut, if they were."""
     sample: Sample
     plan: Callable[[int, int], _Plan]
 
 
-def _plan(
-    orders: np.ndarray, n_units: int, n_threads: int, per_block: int, per_piece: int
-) -> _Plan:
+def _plan(orders: np.ndarray, n_threads: int, per_block: int, per_piece: int) -> _Plan:
     """Deal blocks round the pieces, so that each takes about as long.
 
     ``orders`` has each device's units from the shortest to the longest, so like ones share a block.
@@ -54,7 +53,7 @@ def _plan(
     slots = slots.reshape(n_shards, n_blocks // n_pieces, n_pieces, -1).transpose(2, 0, 1, 3)
     rows = np.where(slots < 0, orders.size, slots + n_own * np.arange(n_shards)[:, None, None])
     pieces = slots.reshape(n_pieces, -1, slots.shape[-1])
-    return _Plan(list(pieces), np.argsort(rows.ravel())[:n_units])
+    return _Plan(list(pieces), rows.reshape(n_pieces, -1))
 
 
 def _piece(blocks: Blocks, sample: Sample, task: Task, mesh: Mesh | None) -> Outputs:
@@ -98,9 +97,9 @@ class Runner:
             weights_there = self.hardware.shared_out(np.pad(self.weights[units], (0, spare)))
             arrays = self._placed(self._cut(data, units))
             sample = Sample(arrays, weights_there, (), self._placed(numbers[units]))
-            plan = functools.partial(_plan, orders, len(members), self.hardware.n_threads)
+            plan = functools.partial(_plan, orders, self.hardware.n_threads)
             length = int(members.max()) if members.max() < lengths.max() else None
-            self._groups.append(_Group(units, length, sample, functools.cache(plan)))
+            self._groups.append(_Group(units, len(members), length, sample, functools.cache(plan)))
 
     def _cut(self, data: PyTree, units: np.ndarray | slice) -> PyTree:
         is_whole = self._padding is None or isinstance(units, slice)
@@ -111,14 +110,12 @@ class Runner:
 
     def _joined(self, extras: list[PyTree], join: Callable[[PyTree, PyTree], PyTree]) -> "Runner":
         runner = copy.copy(self)
-        runner._groups = [
-            group._replace(
-                sample=dataclasses.replace(
-                    group.sample, data=join(group.sample.data, self._placed(extra))
-                )
+        runner._groups = []
+        for group, extra in zip(self._groups, extras, strict=True):
+            data = join(group.sample.data, self._placed(extra))
+            runner._groups.append(
+                group._replace(sample=dataclasses.replace(group.sample, data=data))
             )
-            for group, extra in zip(self._groups, extras, strict=True)
-        ]
         return runner
 
     def with_arrays(self, extra: PyTree) -> "Runner":
@@ -132,13 +129,13 @@ class Runner:
         return self._joined([self._run(g, task, uniforms).each for g in self._groups], join)
 
     def _on(self, group: _Group, uniforms: tuple[Uniforms, ...], n_dims: int | None) -> Sample:
-        def own(one: Uniforms) -> Uniforms:
+        def for_group(one: Uniforms) -> Uniforms:
             if isinstance(one, Stream):
                 # A dimension's uniforms do not depend on how many follow it.
                 return one if n_dims is None else dataclasses.replace(one, n_dims=n_dims)
             return self._placed(one[group.units, :, :n_dims])
 
-        return dataclasses.replace(group.sample, uniforms=tuple(map(own, uniforms)))
+        return dataclasses.replace(group.sample, uniforms=tuple(map(for_group, uniforms)))
 
     def _run(self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]) -> Outputs:
         function, n_dims, hardware = task.function, None, self.hardware
@@ -156,8 +153,10 @@ class Runner:
         each, totals, _ = zip(*outputs, strict=True)
 
         def in_order(*parts: np.ndarray) -> np.ndarray:
-            stacked = np.stack(parts)
-            return stacked.reshape(math.prod(stacked.shape[:3]), *stacked.shape[3:])[plan.slots]
+            whole = np.empty((len(sample.weights) + 1, *parts[0].shape[2:]), parts[0].dtype)
+            for rows, part in zip(plan.rows, parts, strict=True):
+                whole[rows] = part.reshape(len(rows), *whole.shape[1:])
+            return whole[: group.n_units]
 
         return Outputs(jax.tree.map(in_order, *each), _added(totals))
 

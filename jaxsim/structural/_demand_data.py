@@ -70,7 +70,8 @@ class DemandSpecification(GroupedSpecification):
 
     def __init__(self, model: _Demand, data: Any) -> None:
         super().__init__(model.market, None, "market")
-        self._model, table = model, self.table(data)
+        self._model, self._frame, self._table = model, data, super().table(data)
+        table = self._table
         table.values(model.share)
         _refuse_repeats(table)
         self._weights = table.weights / table.weights.mean()
@@ -153,6 +154,9 @@ class DemandSpecification(GroupedSpecification):
             return self._agents.arrays(self._at_zero)
         empty = np.zeros((len(self._real), 1, 0))
         return {"nodes": empty, "demographics": empty, "weights": np.ones(empty.shape[:2])}
+
+    def table(self, data: Any) -> PanelData:
+        return self._table if data is self._frame else super().table(data)
 
     def doubts(self, data: Any) -> list[str]:
         return list(self._doubts(self.table(data)))

@@ -152,7 +152,10 @@ def test_a_quantile_s_kinks_leave_the_standard_error_of_its_closed_form():
         y, uniforms = x + rng.normal(size=n), rng.random((1, n))
         parts = simulate, statistic, {"slope": 0.9}, y, uniforms
         estimate = estimators.indirect_inference(*parts, weighting="identity", n_replications=256)
-        errors.append(np.sqrt(estimate.cov[0, 0]))
+        # One data set's quantile is jagged, so a search may stall far from the root, and says so.
+        assert estimate.converged or np.isnan(estimate.cov).all()
+        errors += [np.sqrt(estimate.cov[0, 0])] * bool(estimate.converged)
+    assert len(errors) >= 3
     # The quantile is z sqrt(1 + slope²). Its variance is that given x, and one data set doubles it.
     z = stats.norm.ppf(0.9)
     below = stats.norm.cdf(z * np.sqrt(2) - x)

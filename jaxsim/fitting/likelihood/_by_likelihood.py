@@ -28,13 +28,9 @@ from jaxsim.models import Problem
 
 
 def by_likelihood(job: Job) -> Outcome:
-    spec, data, problem, coordinates, request, _, (_, processes, dtype), progress = job
-    method, draws, seed, n_starts = (
-        request.method,
-        request.draws,
-        request.seed,
-        request.n_starts or 1,
-    )
+    spec, data, problem, coordinates, request, *_ = job
+    method, draws, seed = request.method, request.draws, request.seed
+    processes, dtype, n_starts = job.hardware.processes, job.hardware.dtype, request.n_starts or 1
     adapted = _adapted(problem, request.adapt, draws)
     if adapted is not None:
         adapted.check(coordinates.params(coordinates.start), problem.data)
@@ -59,7 +55,7 @@ def by_likelihood(job: Job) -> Outcome:
     processes.require_same((limits, plan, seed, adapted is None, request.n_starts, method))
     function, runner = adapted or problem.log_likelihood, job.runner()
     objective = LikelihoodObjective(function, runner, problem.start, uniforms)
-    search = Search(objective, coordinates, progress, frequencies)
+    search = Search(objective, coordinates, job.progress, frequencies)
 
     hidden = processes.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
     flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""

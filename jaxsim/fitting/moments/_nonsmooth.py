@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from jaxsim.errors import Status
 from jaxsim.estimators import (
     EXPLAINED,
+    decrement,
     gauss_newton,
     is_explained,
-    is_near_minimum,
     sensitivity,
     wide_change,
 )
@@ -209,7 +209,9 @@ def without_derivatives(
             return LocalMinimum(x, here, jacobian, Status.STALLED, held, gone, steps)
     # What is left of the Gauss-Newton step, in standard errors, says whether this is a minimum.
     left = np.asarray(sensitivity(jacobian, weighting, held)) @ here
-    is_near = not is_final or bool(is_near_minimum(here, jacobian, weighting, held))
+    is_near = not is_final or bool(
+        decrement(here, jacobian, weighting, held) < max(axes.shape[1], 2)
+    )
     unsettled = np.abs(left) * size > 0.3 * (np.abs(left) * size).max()
     status = Status.CONVERGED if is_near else Status.STALLED
     return LocalMinimum(x, here, jacobian, status, held, unsettled & (not is_near), steps)

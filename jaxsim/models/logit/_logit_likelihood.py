@@ -184,16 +184,6 @@ class LogitLikelihood(LogitMixture):
     def methods(self) -> tuple[str, ...]:
         return "msl", "mss", "msm", "sem"
 
-    @property
-    def share_dims(self) -> int:
-        return self.n_dims
-
-    def shares(self, params: PyTree, unit: PyTree, uniforms: Array, simulator: str = "") -> Array:
-        return self.predict(params, unit, uniforms)
-
-    def chosen(self, unit: PyTree) -> Array:
-        return unit["choice"]
-
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         """Each case's utilities and their covariance, to first order in the random terms."""
         mixing, (matrix, fixed, _) = self.mixing, self.place(params)

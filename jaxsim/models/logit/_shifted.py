@@ -155,16 +155,6 @@ class ShiftedLikelihood(LogitMixture):
                 return True
         return self.plain.nears_zero({**params, "mean": closest}, column, scaled=scaled)
 
-    @property
-    def share_dims(self) -> int:
-        return self.n_dims
-
-    def shares(self, params: PyTree, unit: PyTree, uniforms: Array, simulator: str = "") -> Array:
-        return self.predict(params, unit, uniforms)
-
-    def chosen(self, unit: PyTree) -> Array:
-        return self.plain.chosen(unit)
-
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         return self.plain.utility_moments(self.own(params, unit), unit)
 

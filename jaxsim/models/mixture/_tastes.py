@@ -89,6 +89,16 @@ class LogitMixture(HasTastes):
 
     is_logit_mixture = True
 
+    @property
+    def share_dims(self) -> int:
+        return self.n_dims
+
+    def shares(self, params: PyTree, unit: PyTree, uniforms: Array, simulator: str = "") -> Array:
+        return self.predict(params, unit, uniforms)
+
+    def chosen(self, unit: PyTree) -> Array:
+        return unit["choice"]
+
     def log_probabilities(
         self, unit: PyTree, coefficients: Float[Array, "column draw"]
     ) -> Float[Array, "case alternative draw"]:
