@@ -14,6 +14,7 @@ from ._frames import as_pandas as as_pandas
 from ._frames import private as private
 from ._frames import without_empty_rows as without_empty_rows
 from ._memory import require_memory as require_memory
+from ._packing import in_parts as in_parts
 from ._packing import is_packed as is_packed
 from ._packing import offers as offers
 from ._packing import packed as packed

@@ -23,6 +23,7 @@ class Characteristics:
         self._option = option
         self._terms = CellTerms(formula.strip(), data._cells, of_case=True)
         self.names, self.variables = self._terms.names, self._terms.variables
+        self._reads_other_rows = bool(self._terms.from_other_rows)
 
     def matrix(self, data: ChoiceData) -> Float[np.ndarray, "unit column"]:
         cells = data._cells

@@ -138,6 +138,10 @@ class ChoiceDesign:
         )
         return reads if self._kept is None else tuple(itertools.compress(reads, self._kept))
 
+    @property
+    def _reads_other_rows(self) -> bool:
+        return any(one.from_other_rows for one in (self._generic, self._of_case, self._specific))
+
     def terms_like(self, name: str) -> list[str]:
         """The other terms that read every column which this one does."""
         parts = self._generic, self._of_case, self._specific

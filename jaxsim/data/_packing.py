@@ -1,16 +1,22 @@
-"""Choice data in which each case offers a few of many alternatives, without the gaps.
+"""Choice data in less room: without the gaps of alternatives not on offer, or a part at a time.
 
 Packed data are for arrays only. Their second axis counts a case's places, and no longer matches
 ``alternatives``.
 """
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from ._characteristics import Characteristics
 from ._choice_data import ChoiceData
+from ._choice_design import ChoiceDesign
+from ._messages import Groups
 
+_CELLS_IN_A_PART = 2**18
 _FEWEST_ALTERNATIVES = 16
 
 
@@ -49,3 +55,40 @@ def unpacked(
     wide = np.zeros((data.n_cases, len(data.alternatives)), values.dtype)
     wide[data._cells.cases.of_row, data._cells.alternative] = values[data.available]
     return wide
+
+
+def in_parts(
+    data: ChoiceData, formulas: Sequence[ChoiceDesign | Characteristics]
+) -> Iterator[ChoiceData]:
+    """Runs of whole units, without outcomes, each small enough for several copies of its arrays."""
+    cells = data._cells
+    n_parts = min(math.ceil(len(cells.row) / _CELLS_IN_A_PART), data.n_units)
+    if n_parts == 1 or any(formula._reads_other_rows for formula in formulas):
+        yield data
+        return
+    units = np.arange(n_parts + 1) * data.n_units // n_parts
+    cases = np.searchsorted(data.unit_of_case, units)
+    edges = units, cases, np.searchsorted(cells.cases.of_row, cases)
+    for k in range(n_parts):
+        unit, case, cell = (slice(at[k], at[k + 1]) for at in edges)
+        part = replace(
+            cells,
+            cases=Groups("case", data.cases[case], cells.cases.of_row[cell] - case.start),
+            alternative=cells.alternative[cell],
+            row=cells.row[cell],
+            changed={
+                name: x.iloc[cell].reset_index(drop=True) for name, x in cells.changed.items()
+            },
+        )
+        yield replace(
+            data,
+            **dict.fromkeys(["choice", "rank", "counts"]),
+            units=data.units[unit],
+            cases=data.cases[case],
+            unit_of_case=data.unit_of_case[case] - unit.start,
+            available=data.available[case],
+            time=None if data.time is None else data.time[case],
+            weights=data.weights[unit],
+            _cells=part,
+            _slots=data._slots[unit],
+        )

@@ -12,7 +12,6 @@ from jaxsim.estimators._gmm import WEIGHTINGS as WEIGHTINGS
 from jaxsim.estimators._gmm import as_scores as as_scores
 from jaxsim.estimators._gmm import automatic_lags as automatic_lags
 from jaxsim.estimators._gmm import centered_moments as centered_moments
-from jaxsim.estimators._gmm import decrement as decrement
 from jaxsim.estimators._gmm import gauss_newton as gauss_newton
 from jaxsim.estimators._gmm import has_two_steps as has_two_steps
 from jaxsim.estimators._gmm import in_standard_errors as in_standard_errors
@@ -25,10 +24,10 @@ from jaxsim.estimators._gmm import starting_variance as starting_variance
 from jaxsim.estimators._indirect import indirect_inference
 from jaxsim.estimators._kinks import EXPLAINED as EXPLAINED
 from jaxsim.estimators._kinks import STEPS_AMONG_KINKS as STEPS_AMONG_KINKS
-from jaxsim.estimators._kinks import is_explained as is_explained
 from jaxsim.estimators._kinks import is_settled as is_settled
 from jaxsim.estimators._kinks import missed_curvature as missed_curvature
 from jaxsim.estimators._kinks import probe as probe
+from jaxsim.estimators._kinks import share_missed as share_missed
 from jaxsim.estimators._kinks import wide_change as wide_change
 from jaxsim.estimators._likelihood import autodiff_derivatives as autodiff_derivatives
 from jaxsim.estimators._likelihood import derivatives_task as derivatives_task

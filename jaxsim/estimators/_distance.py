@@ -12,7 +12,6 @@ from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._gmm import (
     WEIGHTINGS,
     Weighting,
-    decrement,
     first_weighting,
     gauss_newton,
     has_two_steps,
@@ -28,8 +27,6 @@ from jaxsim.solvers import Quadratic, implicit_minimum, newton
 Vector = Float[Array, " param"]
 # Moments that jump have no exact root, so a tenth of a standard error from one has to do.
 _AMONG_JUMPS = 1e-2
-# A search stalls at a kink, which does no harm within a third of a standard error of the minimum.
-_AT_A_KINK = 0.1
 
 
 class Variances(NamedTuple):
@@ -96,33 +93,31 @@ def minimum_distance(
     if matrix.shape != variance.shape:
         raise ValueError(f"weighting must have shape {variance.shape}, not {matrix.shape}.")
     x, (status, n_steps, held) = minimise(x, matrix, variance)
-    statuses = [status]
     if has_two_steps(weighting):
         variance = variances.whole(x)
         matrix = jnp.asarray(second_weighting(str(weighting), variance))
-        x, (status, more_steps, held) = minimise(x, matrix, variance)
-        statuses, n_steps = [*statuses, status], n_steps + more_steps
+        x, (last_status, more_steps, held) = minimise(x, matrix, variance)
+        status, n_steps = jnp.where(status == 0, last_status, status), n_steps + more_steps
 
-    value, at, held = total(x), jax.lax.stop_gradient(x), held > 0
-    jacobian, variance, statuses = jax.jacfwd(total)(at), variances.whole(at), jnp.array(statuses)
-    if not has_jumps:
-        scale = inverse_diagonal(variance)
-        jacobian, has_kinks = jacobian_across_kinks(total, at, jacobian, scale, bounds, n_units)
-        is_near = (
-            decrement(value, jacobian, in_standard_errors(matrix, variance), held) < _AT_A_KINK
+    value, converged, cov, error = total(x), status == Status.CONVERGED.value, None, None
+    if options.has_cov or options.has_error:
+        at, held = jax.lax.stop_gradient(x), held > 0
+        jacobian, variance = jax.jacfwd(total)(at), variances.whole(at)
+        if not has_jumps:
+            scale = inverse_diagonal(variance)
+            jacobian = jacobian_across_kinks(total, at, jacobian, scale, bounds, n_units)
+        response, unknown = (
+            sensitivity(jacobian, matrix, held),
+            (held & (lower < upper)) | ~converged,
         )
-        statuses = jnp.where(has_kinks & is_near & (statuses == Status.STALLED.value), 0, statuses)
-    status = statuses[jnp.argmax(statuses != 0)].astype(jnp.int32)
-    converged, response = status == Status.CONVERGED.value, sensitivity(jacobian, matrix, held)
-    unknown = (held & (lower < upper)) | ~converged
 
-    def of_estimates(variance: Weighting) -> Array:
-        cov = jnp.where(unknown[:, None] | unknown, jnp.nan, response @ variance @ response.T)
-        return jax.lax.stop_gradient(cov)
+        def of_estimates(variance: Weighting) -> Array:
+            cov = response @ variance @ response.T
+            return jax.lax.stop_gradient(jnp.where(unknown[:, None] | unknown, jnp.nan, cov))
 
-    cov, error = of_estimates(variance) if options.has_cov else None, None
-    if options.has_error:
-        error = params_at(jnp.sqrt(jnp.abs(jnp.diagonal(of_estimates(variances.simulation(at))))))
-    objective, n_steps = value @ matrix @ value, n_steps.astype(jnp.int32)
+        cov = of_estimates(variance) if options.has_cov else None
+        if options.has_error:
+            error = params_at(jnp.sqrt(jnp.abs(jnp.diag(of_estimates(variances.simulation(at))))))
+    objective, (status, n_steps) = value @ matrix @ value, jnp.array([status, n_steps], jnp.int32)
     j_statistic = objective if isinstance(weighting, str) and weighting == "optimal" else None
     return Estimate(params_at(x), cov, objective, converged, status, n_steps, j_statistic, error)

@@ -114,11 +114,3 @@ def sensitivity(
     jacobian = xp.where(held, 0, jacobian)
     weighted = jacobian.T @ weighting
     return -hessian_cov(weighted @ jacobian + xp.diag(held.astype(jacobian.dtype))) @ weighted
-
-
-def decrement(
-    total: Any, jacobian: Jacobian, weighting: Weighting, held: Bool[Array | np.ndarray, " param"]
-) -> Float[Array | np.ndarray, ""]:
-    """The squared length of the Gauss-Newton step that is left, in standard errors."""
-    left = jacobian @ sensitivity(jacobian, weighting, held) @ total
-    return left @ weighting @ left

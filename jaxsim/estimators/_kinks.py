@@ -24,7 +24,7 @@ EXPLAINED = 0.05
 """A derivative explains a change of the moments if it is off by less than this share of it."""
 # The score jumps at each kink, so the decrement may never be nearer to zero than this.
 _AS_NEAR_AS_KINKS_ALLOW = 0.005
-_ROUNDS = 6
+_ROUNDS, _MOST_HALVINGS = 6, 24
 
 
 def missed_curvature(
@@ -71,18 +71,17 @@ def probe(jacobian: Jacobian, scale: Weighting, free: Mask) -> Vector:
     return xp.where(free & (sizes > 0), signs / xp.where(sizes > 0, sizes, 1), 0)
 
 
-def is_explained(
+def share_missed(
     change: Float[Array | np.ndarray, " moment"],
     expected: Float[Array | np.ndarray, " moment"],
     effects: Jacobian,
     scale: Weighting,
-    share: float = EXPLAINED,
-) -> Bool[Array | np.ndarray, ""]:
+) -> Float[Array | np.ndarray, ""]:
     """The parameters' ``effects`` may cancel in the change, so each one's own sets the bar too."""
     xp, sizes = namespace(change), lengths(effects, scale)
     missed, whole = lengths(xp.column_stack([change - expected, change]), scale)
-    typical = xp.maximum(whole, xp.linalg.norm(sizes))
-    return missed <= share * typical / xp.sqrt(xp.maximum((sizes > 0).sum(), 1))
+    typical = xp.maximum(whole, xp.linalg.norm(sizes)) / xp.sqrt(xp.maximum((sizes > 0).sum(), 1))
+    return missed / xp.where(typical > 0, typical, 1)
 
 
 def jacobian_across_kinks(
@@ -92,25 +91,41 @@ def jacobian_across_kinks(
     scale: Weighting,
     bounds: tuple[Array, Array],
     n_units: int,
-) -> tuple[Array, Bool[Array, ""]]:
-    """``exact`` if it explains real changes, or else wide differences, and whether it is those."""
+) -> Array:
+    """Wide differences, if ``exact`` misses real changes and curvature is not why. Or ``exact``."""
     free, room = (bounds[0] < x) & (x < bounds[1]), jnp.minimum(x - bounds[0], bounds[1] - x)
 
-    def differences(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
-        n_rounds, jacobian, _ = carry
-        step = probe(jacobian, scale, free)
-        half = jnp.sign(step) * jnp.minimum(jnp.abs(step) / 2, room)
-        moves = jnp.vstack([half, half / 2, jnp.diag(jnp.abs(step)) * wide_change(n_units)])
+    def changes(moves: Array) -> tuple[Array, Array]:
         high, low = jnp.clip(x + moves, *bounds), jnp.clip(x - moves, *bounds)
-        changes = jnp.subtract(*jnp.split(jax.lax.map(total, jnp.vstack([high, low])), 2))
-        expected, spans = (exact @ (2 * half), exact * 2 * half, scale), jnp.diag((high - low)[2:])
-        # Richardson's extrapolation takes nearly all of a smooth curvature out of the change.
-        is_smooth = is_explained((8 * changes[1] - changes[0]) / 3, *expected, EXPLAINED / 10)
-        is_smooth |= is_explained(changes[0], *expected) | ~jnp.isfinite(changes).all()
-        wide = jnp.where(spans > 0, changes[2:].T / jnp.where(spans > 0, spans, 1), exact)
-        return n_rounds + 1, wide.astype(exact.dtype), ~jnp.asarray(is_smooth) | (n_rounds > 0)
+        ahead, behind = jnp.split(jax.lax.map(total, jnp.vstack([high, low])), 2)
+        return ahead - behind, high - low
+
+    def halved(carry: tuple[int, Array]) -> tuple[int, Array]:
+        n_halvings, misses = carry
+        step = probe(exact, scale, free)
+        move = jnp.sign(step) * jnp.minimum(jnp.abs(step) / 2, room) * 0.5**n_halvings
+        [change], [span] = changes(move[None])
+        miss = share_missed(change, exact @ span, exact * span, scale)
+        return n_halvings + 1, jnp.append(misses[1:], miss).astype(misses.dtype)
+
+    def goes_on(carry: tuple[int, Array]) -> Array:
+        n_halvings, misses = carry
+        is_done = jnp.where(n_halvings == 1, misses[2], misses[1]) <= EXPLAINED
+        return ~is_done & (n_halvings < _MOST_HALVINGS)
+
+    # The step is halved until the derivative explains the change, and then once more. What
+    # curvature makes it miss falls to a quarter. What kinks make it miss vanishes with the last.
+    n_halvings, (before, first, last) = jax.lax.while_loop(
+        goes_on, halved, (0, jnp.full(3, jnp.inf, exact.dtype))
+    )
+    is_curved = (first > EXPLAINED / 50) & (3 * last < first) & (first < 5 * last)
+    has_kinks = jnp.isfinite(before) & ~is_curved
+
+    def differences(_: Array, jacobian: Array) -> Array:
+        sizes = jnp.abs(probe(jacobian, scale, free)) * wide_change(n_units)
+        change, span = changes(jnp.diag(sizes))
+        wide = (change.T / jnp.diag(span)).astype(exact.dtype)
+        return jnp.where(jnp.isfinite(wide).all(axis=0), wide, jacobian)
 
     # Among kinks the exact derivative is a poor guide to the steps, so each round sets the next's.
-    first = 0, exact, jnp.array(True)
-    _, wide, has_kinks = jax.lax.while_loop(lambda c: c[2] & (c[0] < _ROUNDS), differences, first)
-    return jnp.where(has_kinks, wide, exact), has_kinks
+    return jax.lax.fori_loop(0, _ROUNDS * has_kinks, differences, exact)

@@ -141,6 +141,18 @@ def test_packing_changes_nothing(monkeypatch, model):
     )
 
 
+@pytest.mark.parametrize("term", ["a:age", "I(a / a.rank())"])
+def test_effects_taken_a_part_at_a_time_are_those_of_the_whole(monkeypatch, term):
+    frame = zones(6).eval("w = person % 4")
+    result, figures = fit(Logit(f"price + near + {term}"), choice_data(frame, weight="w")), []
+    for n_cells in (10**6, 800):
+        monkeypatch.setattr(_packing, "_CELLS_IN_A_PART", n_cells)
+        tables = result.elasticities("price"), result.marginal_effects("near"), result.shares()
+        figures.append([x for table in tables for x in (table.params, table.bse)])
+    assert len(list(_packing.in_parts(result.data, []))) == 2
+    assert_same(*figures)
+
+
 def test_packed_elasticities_are_the_logit_s_closed_form():
     data = choice_data(zones(), person=None)
     result = fit(Logit("a + price"), data)

@@ -152,7 +152,7 @@ def test_a_quantile_s_kinks_leave_the_standard_error_of_its_closed_form():
         y, uniforms = x + rng.normal(size=n), rng.random((1, n))
         parts = simulate, statistic, {"slope": 0.9}, y, uniforms
         estimate = estimators.indirect_inference(*parts, weighting="identity", n_replications=256)
-        # One data set's quantile is jagged, so a search may stall far from the root, and says so.
+        # One data set's quantile is jagged, so a search may stall at a kink, and says so.
         assert estimate.converged or np.isnan(estimate.cov).all()
         errors += [np.sqrt(estimate.cov[0, 0])] * bool(estimate.converged)
     assert len(errors) >= 3
@@ -163,6 +163,32 @@ def test_a_quantile_s_kinks_leave_the_standard_error_of_its_closed_form():
     # The exact derivative is one row's x, which is off by 80% on average. Differences of one data
     # set are off by about 12%.
     np.testing.assert_allclose(errors, of_quantile / (z / np.sqrt(2)), rtol=0.35)
+
+
+def test_the_curvature_of_a_weakly_identified_model_is_not_taken_for_kinks():
+    def moments(params, unit, uniforms):
+        index = params[0] + params[1] * unit["x"] + 0.5 * normal.quantile(uniforms[:, 0])
+        return (unit["y"] - jax.nn.sigmoid(index).mean()) * unit["z"] ** jnp.arange(3)
+
+    rng, n_converged = np.random.default_rng(0), 0
+    each = jax.jit(jax.vmap(moments, (None, 0, 0)))
+    slopes = jax.jit(jax.jacfwd(lambda *args: each(*args).sum(axis=0)))
+    for _ in range(60):
+        z, noise, uniforms = rng.normal(size=200), rng.normal(size=200), rng.random((200, 8, 1))
+        data = {
+            "z": z,
+            "x": 0.15 * z + noise,
+            "y": 1.0 * (0.15 * z + noise > rng.logistic(size=200)),
+        }
+        estimate = estimators.msm(
+            moments, jnp.array([0, 0.5]), data, uniforms, weighting="identity"
+        )
+        # With a slope in the hundreds each unit's moments are a step, and no longer smooth.
+        if estimate.converged and abs(estimate.params[1]) < 50:
+            rows, jacobian = (one(estimate.params, data, uniforms) for one in (each, slopes))
+            influence, n_converged = rows @ np.linalg.pinv(jacobian).T, n_converged + 1
+            np.testing.assert_allclose(estimate.cov, influence.T @ influence, rtol=1e-5)
+    assert n_converged >= 20
 
 
 @pytest.mark.parametrize("shared", [False, True])

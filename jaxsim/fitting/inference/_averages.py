@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim.data import ChoiceData, PanelData, is_packed, offers
 from jaxsim.draws import Stream
@@ -44,30 +44,40 @@ class _OverSlots(eqx.Module):
         return Outputs(total=values.reshape(bins.size, -1), bins=bins.ravel())
 
 
-class Averager:
-    """One data set, ready to be averaged over."""
+def table_to_average(spec: Specification, data: Any) -> ChoiceData | PanelData:
+    if not spec.variables:
+        raise ModelError(
+            "Effects and shares need a built-in model with a formula. For your own model, "
+            "write the quantity as a function of the parameters, and use derive."
+        )
+    return spec.laid_out(data)
 
-    def __init__(self, spec: Specification, data: Any, n_draws: int, n_dims: Any = None) -> None:
+
+def _real_slots(table: ChoiceData | PanelData) -> Bool[np.ndarray, "unit slot"]:
+    return (
+        table.pad(np.ones(table.n_cases, bool)) if isinstance(table, ChoiceData) else table.observed
+    )
+
+
+class Averager:
+    """A table, or a ``part`` of it, ready to give its share of a mean."""
+
+    def __init__(
+        self, spec: Specification, whole: Any, n_draws: int, n_dims: Any = None, *, part: Any = None
+    ) -> None:
         self.spec, self.function = spec, spec.function
-        if not spec.variables:
-            raise ModelError(
-                "Effects and shares need a built-in model with a formula. For your own model, "
-                "write the quantity as a function of the parameters, and use derive."
-            )
-        table: ChoiceData | PanelData = spec.laid_out(data)
+        table: ChoiceData | PanelData = spec.laid_out(whole if part is None else part)
         with jax.enable_x64(True):
             self.table, self.arrays = table, jax.device_put(spec.arrays(table, outcomes=False))
         self.offers: Int[np.ndarray, "case place"] | None = None
         """In packed data, the alternative that each place holds."""
-        if isinstance(table, ChoiceData):
-            self._is_real = table.pad(np.ones(table.n_cases, dtype=bool))
-            self.offers = offers(table) if is_packed(table) else None
-        else:
-            self._is_real = table.observed
-        weights = table.weights / (table.weights @ self._is_real.sum(axis=1))
+        if isinstance(table, ChoiceData) and is_packed(table):
+            self.offers = offers(table)
+        self._is_real = _real_slots(table)
+        weights = table.weights / (whole.weights @ _real_slots(whole).sum(axis=1))
         self._runner = Runner((self.arrays, self._is_real), weights, spec.padding(table))
         n_dims = self.function.n_dims if n_dims is None else n_dims
-        fewer = max(1 << (_FEW_DRAWS_IN_ALL // len(weights)).bit_length(), _FEWEST_DRAWS)
+        fewer = max(1 << (_FEW_DRAWS_IN_ALL // whole.n_units).bit_length(), _FEWEST_DRAWS)
         self._streams = (
             prediction_uniforms(n_draws, n_dims),
             prediction_uniforms(min(fewer, n_draws), n_dims, shared=False),

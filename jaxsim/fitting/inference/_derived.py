@@ -28,8 +28,8 @@ _PROBES, _COPIES = 8, 6
 
 Quantity = Callable[[PyTree, bool], Float[Array, " entry"]]
 """A traceable function of the stored parameters, and of whether few draws will do."""
-Part = tuple[Int[np.ndarray, " entry"] | slice, Quantity]
-"""Some of a table's entries, and what to add to them."""
+Part = tuple[Int[np.ndarray, " entry"], Quantity]
+"""Some of a table's entries, and what to add to them. What it gives beyond those is left out."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -138,21 +138,29 @@ def propagated(
     errors: str | KrinskyRobb,
     *,
     note: str = "",
+    n_denominators: int = 0,
 ) -> Derived:
-    """The parts are taken one at a time, so that only one need be in memory."""
+    """The parts are taken one at a time, so that only one need be in memory.
+
+    Any denominators are further entries after the table's, and divide each run of so many.
+    """
     require_converged(estimates.fit)
     require_room_for(estimates, len(index), errors)
     like, how, simulated = estimates.point.params, _checked(errors), None
     flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)])
     with jax.enable_x64(True):
         points = None if how is None else _points(estimates, flat, how)
-        value = np.zeros(len(index))
-        changes = np.zeros((len(index), len(flat if points is None else points)))
-        for entries, quantity in [(slice(None), parts)] if callable(parts) else parts:
-            value[entries] += np.asarray(without_deadlock(quantity)(jax.device_put(like), False))
-            changes[entries] += _changes(quantity, like, flat, points)
+        value = np.zeros(len(index) + n_denominators)
+        changes = np.zeros((len(value), 1 + len(flat) if points is None else len(points)))
+        for entries, quantity in [(np.arange(len(index)), parts)] if callable(parts) else parts:
+            at_estimates = without_deadlock(quantity)(jax.device_put(like), False)
+            value[entries] += np.asarray(at_estimates)[: len(entries)]
+            changes[entries] += _changes(quantity, like, flat, points)[: len(entries)]
+    if n_denominators:
+        value = _ratios(value[:, None], n_denominators, has_slopes=False)[:, 0]
+        changes = _ratios(changes, n_denominators, has_slopes=how is None)
     if how is None:
-        root, inner = _by_delta(estimates, changes)
+        root, inner = _by_delta(estimates, changes[:, 1:])
     else:
         gaps, inner = np.split(changes[:, 1:] - changes[:, :1], [how.n_simulations], axis=1)
         root = (gaps - gaps.mean(axis=1, keepdims=True)) / math.sqrt(how.n_simulations - 1)
@@ -201,15 +209,27 @@ def _points(estimates: Estimates, flat: np.ndarray, how: KrinskyRobb) -> np.ndar
 def _changes(
     quantity: Quantity, like: PyTree, flat: np.ndarray, points: np.ndarray | None
 ) -> Float[np.ndarray, "entry change"]:
-    """On few draws: the Jacobian, or else the value at each point."""
+    """On few draws: the value and then its Jacobian, or else the value at each point."""
     unravel = ravel_pytree(like)[1]
 
     def at(x: Array) -> Array:
         return quantity(unravel(x), True)
 
     if points is None:
-        return np.asarray(without_deadlock(jax.jacfwd(at))(flat))
+        twice = jax.jacfwd(lambda x: (at(x),) * 2, has_aux=True)
+        return np.column_stack(without_deadlock(twice)(flat)[::-1])
     return np.asarray(without_deadlock(jax.lax.map)(at, jnp.asarray(points))).T
+
+
+def _ratios(terms: np.ndarray, n_denominators: int, *, has_slopes: bool) -> np.ndarray:
+    """With ``has_slopes``, the columns after the first are its derivatives."""
+    runs = terms.reshape(-1, n_denominators, terms.shape[1])
+    above, below = runs[:-1], runs[-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        above /= below[:, :1] if has_slopes else below
+        if has_slopes:
+            above[..., 1:] -= above[..., :1] * below[:, 1:] / below[:, :1]
+    return above.reshape(-1, terms.shape[1])
 
 
 class _ByName(dict):

@@ -1,6 +1,7 @@
 """How the predictions respond to the data: marginal effects, elasticities and scenarios."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -13,20 +14,21 @@ from jaxtyping import Array, PyTree
 
 from jaxsim.data import ChoiceData
 from jaxsim.errors import FitWarning, ModelError
-from jaxsim.fitting.inference._averages import Averager, Kernel, predicted
+from jaxsim.fitting.inference._averages import Averager, Kernel, predicted, table_to_average
 from jaxsim.fitting.inference._derived import (
     Derived,
     KrinskyRobb,
     Part,
+    Quantity,
     propagated,
     require_room_for,
 )
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._scenarios import warn_if_unread
-from jaxsim.fitting.inference._variables import Cells, Change, Variable
+from jaxsim.fitting.inference._variables import Cells, Change, Mover, Table, Variable
 from jaxsim.models import ModelFunction
 
-Effect = tuple[Hashable, Variable, Kernel, Callable[[Cells], list[Change]]]
+Effect = tuple[Hashable, Variable, Kernel, Callable[[Mover, Cells], list[Change]]]
 """Its name and its variable, its kernel, and the changes that the kernel takes."""
 
 
@@ -61,60 +63,87 @@ def _difference(function: ModelFunction, shared: tuple, pair: PyTree, uniforms: 
     return new - old
 
 
-def _listed(
-    estimates: Estimates, variables: Any, data: Any, n_draws: int
-) -> tuple[Averager, list[Variable]]:
-    spec, fitted = estimates.fit.spec, estimates.fit.data
-    sample = Averager(spec, fitted if data is None else data, n_draws)
+def _listed(estimates: Estimates, variables: Any, data: Any) -> tuple[Table, list[Variable]]:
+    spec, fitted = estimates.fit.spec, table_to_average(estimates.fit.spec, estimates.fit.data)
+    table = fitted if data is None else table_to_average(spec, data)
     several = isinstance(variables, list | tuple | pd.Index)
     names = spec.variables if variables is None else variables if several else [variables]
     if not len(names):
         raise ModelError("variables is empty. Name at least one column.")
-    warn_if_unread(spec, data, fitted, stacklevel=4)
-    return sample, [Variable(sample, spec.laid_out(fitted), name) for name in dict.fromkeys(names)]
+    warn_if_unread(spec, data, estimates.fit.data, stacklevel=4)
+    return table, [Variable(spec, table, fitted, name) for name in dict.fromkeys(names)]
+
+
+def _samples(estimates: Estimates, table: Table, n_draws: int) -> tuple[pd.Index, Iterator]:
+    """The outcomes' labels, and each part of the table with their places in it."""
+    spec, params = estimates.fit.spec, estimates.point.params
+    samples = (Averager(spec, table, n_draws, part=part) for part in spec.in_parts(table))
+    labels, places = (first := next(samples)).outcomes(params)
+    others = ((sample, sample.outcomes(params)[1]) for sample in samples)
+    return labels, itertools.chain([(first, places)], others)
+
+
+def _terms(
+    mean: Quantity, columns: tuple, places: np.ndarray, n_rows: int, params: PyTree, few_draws: bool
+) -> Array:
+    """The effects, and then any denominator of each outcome."""
+    terms = mean((params, columns), few_draws)
+    terms = terms.reshape(n_rows, -1, terms.shape[-1])[:, places]
+    return jnp.append(terms[..., 0], terms[..., 1:].sum(axis=0))
 
 
 def _table(
-    estimates: Estimates, sample: Averager, effects: list[Effect], errors: str | KrinskyRobb
+    estimates: Estimates,
+    table: Table,
+    effects: list[Effect],
+    errors: str | KrinskyRobb,
+    n_draws: int,
 ) -> Derived:
     """A row for each effect, each alternative in which it changes, and each outcome."""
-    labels, places = sample.outcomes(estimates.point.params)
-
-    def parts() -> Iterator[Part]:
-        first_row = 0
-        for _, variable, kernel, changes in effects:
-            for where, rows, of_case in variable.moves():
-                columns, amounts = zip(*changes(where), strict=True)
-                mean = sample.by_outcome(kernel, amounts, of_case, len(rows))
-                entries = (first_row + rows[:, None]) * len(labels) + np.arange(len(labels))
-                yield entries.ravel(), functools.partial(effect, mean, columns, len(rows))
-            first_row += len(variable.changed)
-
-    def effect(mean: Callable, columns: Any, n_rows: int, params: PyTree, few_draws: bool) -> Array:
-        terms = mean((params, columns), few_draws)
-        terms = terms.reshape(n_rows, -1, terms.shape[-1])[:, places]
-        # A second term is a denominator, to which the cases of every row add.
-        return (terms[..., 0] / terms[..., 1:].sum(axis=0).prod(axis=1)).ravel()
-
+    labels, samples = _samples(estimates, table, n_draws)
     rows = [(name, label) for name, variable, *_ in effects for label in variable.changed]
     require_room_for(estimates, len(rows) * len(labels), errors)
+    is_ratio, outcomes = (
+        effects[0][2] in (_slope_over_level, _ratio_over_count),
+        np.arange(len(labels)),
+    )
+
+    def parts(sample: Averager, places: np.ndarray) -> Iterator[Part]:
+        # Every move gives the same denominators, so only the first's have entries.
+        first_row, below = 0, [len(rows)] * is_ratio
+        for _, variable, kernel, changes in effects:
+            mover = Mover(variable, sample)
+            for where, changed, of_case in mover.moves():
+                columns, amounts = zip(*changes(mover, where), strict=True)
+                mean = sample.by_outcome(kernel, amounts, of_case, len(changed))
+                entries = (
+                    np.r_[first_row + changed, below].astype(int)[:, None] * len(labels) + outcomes
+                )
+                yield (
+                    entries.ravel(),
+                    functools.partial(_terms, mean, columns, places, len(changed)),
+                )
+                below = []
+            first_row += len(variable.changed)
+
     outer, inner = pd.MultiIndex.from_tuples(rows), pd.MultiIndex.from_arrays([labels.tolist()])
     codes = [*(np.repeat(c, len(labels)) for c in outer.codes), np.tile(inner.codes[0], len(rows))]
     names = ["variable", "changed", "outcome"]
     index = pd.MultiIndex([*outer.levels, *inner.levels], codes, names=names)  # type: ignore
-    if not isinstance(sample.table, ChoiceData):
+    if not isinstance(table, ChoiceData):
         index = index.droplevel(["changed", "outcome"] if len(labels) == 1 else "changed")
-    return propagated(estimates, parts(), index, errors)
+    every = itertools.chain.from_iterable(itertools.starmap(parts, samples))
+    return propagated(estimates, every, index, errors, n_denominators=len(labels) * is_ratio)
 
 
 def _slopes(variable: Variable, kernel: Kernel, *, in_logs: bool) -> Effect:
-    return variable.name, variable, kernel, lambda where: [variable.tangent(where, in_logs=in_logs)]
+    return variable.name, variable, kernel, lambda mover, at: [mover.tangent(at, in_logs=in_logs)]
 
 
 def _step(variable: Variable, levels: Sequence[Hashable], level: Hashable) -> Effect:
     name = variable.name if levels == [0, 1] else f"{variable.name}[{level}]"
     ends = level, levels[0]
-    return name, variable, _difference, lambda where: [variable.set_to(where, end) for end in ends]
+    return name, variable, _difference, lambda mover, at: [mover.set_to(at, end) for end in ends]
 
 
 def marginal_effects(
@@ -124,13 +153,13 @@ def marginal_effects(
     errors: str | KrinskyRobb,
     n_draws: int,
 ) -> Derived:
-    (sample, listed), effects = _listed(estimates, variables, data, n_draws), []
+    (table, listed), effects = _listed(estimates, variables, data), []
     for variable in listed:
         if variable.levels is None:
             effects.append(_slopes(variable, _slope, in_logs=False))
         else:
             effects += [_step(variable, variable.levels, level) for level in variable.levels[1:]]
-    return _table(estimates, sample, effects, errors)
+    return _table(estimates, table, effects, errors, n_draws)
 
 
 def elasticities(
@@ -141,14 +170,15 @@ def elasticities(
     errors: str | KrinskyRobb,
     n_draws: int,
 ) -> Derived:
-    sample, listed = _listed(estimates, variables, data, n_draws)
+    table, listed = _listed(estimates, variables, data)
     for variable in (variable for variable in listed if variable.levels is not None):
         raise ModelError(
             f"{variable.name!r} is a dummy or a category, and has no elasticity. Use "
             "marginal_effects, which gives its discrete change."
         )
     kernel = _slope_over_level if aggregate else _ratio_over_count
-    return _table(estimates, sample, [_slopes(v, kernel, in_logs=True) for v in listed], errors)
+    effects = [_slopes(variable, kernel, in_logs=True) for variable in listed]
+    return _table(estimates, table, effects, errors, n_draws)
 
 
 def shares(
@@ -156,7 +186,7 @@ def shares(
 ) -> Derived:
     spec, fitted = estimates.fit.spec, estimates.fit.data
     given = [fitted if data is None else data, *([] if relative_to is None else [relative_to])]
-    samples = [Averager(spec, one, n_draws) for one in given]
+    samples = [_samples(estimates, table_to_average(spec, one), n_draws) for one in given]
     warn_if_unread(spec, given[0], fitted if relative_to is None else relative_to, stacklevel=3)
     if len({spec.frequencies(one) is None for one in given}) > 1:
         warnings.warn(
@@ -165,12 +195,11 @@ def shares(
             FitWarning,
             stacklevel=3,
         )
-    outcomes = [sample.outcomes(estimates.point.params) for sample in samples]
-    index = outcomes[0][0].union(outcomes[-1][0], sort=False)
+    index = samples[0][0].union(samples[-1][0], sort=False)
 
-    def part(k: int) -> Part:
-        (labels, places), mean = outcomes[k], samples[k].by_outcome(predicted)
-        return index.get_indexer(labels), lambda *point: (-1) ** k * mean(*point)[places, 0]
+    def part(k: int, sample: Averager, places: np.ndarray) -> Part:
+        mean = sample.by_outcome(predicted)
+        return index.get_indexer(samples[k][0]), lambda *at: (-1) ** k * mean(*at)[places, 0]
 
-    parts = map(part, range(len(samples)))
+    parts = (part(k, *pair) for k, (_, pairs) in enumerate(samples) for pair in pairs)
     return propagated(estimates, parts, index, errors)

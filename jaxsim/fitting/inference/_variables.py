@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxsim.data import ChoiceData, PanelData
+from jaxsim.data import ChoiceData, PanelData, offers
 from jaxsim.errors import ModelError
 from jaxsim.fitting.inference._averages import Averager
 from jaxsim.fitting.request._options import nearest
+from jaxsim.models import Specification
 
 _STEP = 1e-5
+Table = ChoiceData | PanelData
 Cells = Bool[np.ndarray, "row place"]
 
 
@@ -37,62 +39,74 @@ class Move(NamedTuple):
 
 
 class Variable:
-    def __init__(self, sample: Averager, fitted: ChoiceData | PanelData, name: Hashable) -> None:
-        if name not in sample.spec.variables:
-            near = nearest(name, sample.spec.variables)
+    """What kind of column it is, which the whole of the data decide."""
+
+    def __init__(self, spec: Specification, table: Table, fitted: Table, name: Hashable) -> None:
+        if name not in spec.variables:
+            near = nearest(name, spec.variables)
             raise ModelError(f"The model does not use a column {name!r}. Try {near}.")
-        self._sample, self.name, table = sample, name, sample.table
-        blank = list(sample.spec.blank_levels.get(str(name), ()))
-
-        def filled(data: ChoiceData | PanelData) -> tuple[np.ndarray, Cells]:
-            values, real = data.values(name)
-            return values, real & ~pd.DataFrame(values).isin(blank).to_numpy() if blank else real
-
-        self._values, self._real = filled(table)
+        self.name, self._blank = name, list(spec.blank_levels.get(str(name), ()))
         # A scenario may hold it constant, so the fitted data say what kind of column it is.
-        values, real = filled(fitted)
-        seen = pd.Series(values[real]).infer_objects()
-        self.levels = [0, 1] if seen.isin([0, 1]).all() else None
-        if seen.dtype.kind not in "fiu" or sample.spec.variables[str(name)]:
-            self.levels = [level for level in fitted.levels(name) if level not in blank]
+        values, real = self.filled(fitted)
+        first = values[np.arange(len(values)), real.argmax(axis=1)][:, None]
+        describes_the_case = ((values == first) | ~real).all()
+        seen = pd.Series(values[real], copy=False).infer_objects()
+        is_number = seen.dtype.kind in "fiu" and not spec.variables[str(name)]
+        self.levels = [0, 1] if is_number and ((seen == 0) | (seen == 1)).all() else None
+        if not is_number:
+            self.levels = [level for level in fitted.levels(name) if level not in self._blank]
+        values, real = (values, real) if table is fitted else self.filled(table)
         if self.levels is None:
             # The step is small beside nearly every value, so that a logarithm stays accurate.
-            sizes = np.abs(np.append(self._values[self._real].astype(float), seen))
-            sizes = sizes[sizes > 0]
-            self._step = min(_STEP * np.quantile(sizes, 0.05), sizes.min() / 100)
-            self._step = max(self._step, 1e-9 * sizes.max())
-        first = values[np.arange(len(values)), real.argmax(axis=1)][:, None]
-        self.changed, self._kept = ["all"], None
+            sizes = seen.to_numpy() if table is fitted else np.append(values[real], seen)
+            sizes = np.abs(sizes[sizes != 0].astype(float, copy=False))
+            least, most = sizes.min(), sizes.max()
+            usual = _STEP * np.quantile(sizes, 0.05, overwrite_input=True)
+            self.step = max(min(usual, least / 100), 1e-9 * most)
+        self.changed, self.kept = ["all"], None
         """Where it changes: in each alternative, or everywhere if it describes the case."""
-        if isinstance(table, ChoiceData) and not ((values == first) | ~real).all():
-            n, offers = len(table.alternatives), sample.offers
-            offers = np.broadcast_to(np.arange(n), self._real.shape) if offers is None else offers
-            has_it, is_seen = (
-                np.bincount(offers[at], None, n) for at in (self._real, table.available)
-            )
+        if isinstance(table, ChoiceData) and not describes_the_case:
+            places, has_it = offers(table), np.ones(len(table.alternatives), dtype=bool)
             # An opt-out that does not have the attribute cannot have it changed.
-            self._kept = np.flatnonzero((has_it > 0) | (is_seen == 0))
-            self.changed = table.alternatives[self._kept].tolist()
+            has_it[places[table.available & ~real]] = False
+            has_it[places[real]] = True
+            self.kept = np.flatnonzero(has_it)
+            self.changed = table.alternatives[self.kept].tolist()
+
+    def filled(self, table: Table) -> tuple[np.ndarray, Cells]:
+        values, real = table.values(self.name)
+        is_blank = pd.DataFrame(values).isin(self._blank).to_numpy() if self._blank else False
+        return values, real & np.logical_not(is_blank)
+
+
+class Mover:
+    """A variable in one sample."""
+
+    def __init__(self, variable: Variable, sample: Averager) -> None:
+        self._variable, self._kept, self._sample = variable, variable.kept, sample
+        self._values, self._real = variable.filled(sample.table)
+        if variable.levels is None:
+            self._values = self._values.astype(float, copy=False)
 
     def moves(self) -> Iterator[Move]:
         """One for each place, however many alternatives there are."""
-        places, offers = np.arange(self._real.shape[1]), self._sample.offers
+        places, offered = np.arange(self._real.shape[1]), self._sample.offers
         if self._kept is None:
             yield Move(self._real, np.zeros(1, int))
-        elif offers is None:
+        elif offered is None:
             for row, place in enumerate(self._kept):
                 yield Move(self._real & (places == place), np.array([row]))
         else:
             for place in places:
-                rows = np.searchsorted(self._kept, offers[:, place]) * self._real[:, place]
+                rows = np.searchsorted(self._kept, offered[:, place]) * self._real[:, place]
                 yield Move(self._real & (places == place), np.arange(len(self._kept)), rows)
 
     def set_to(self, where: Cells, values: Any) -> Change:
         """The change of the arrays when these cells take these values."""
         sample, change = self._sample, Change({}, {})
-        column = self._values.astype(float) if self.levels is None else self._values.copy()
+        column, name = self._values.copy(), self._variable.name
         column[where] = np.broadcast_to(values, where.shape)[where]
-        arrays = sample.spec.arrays(sample.table.with_columns({self.name: column}), outcomes=False)
+        arrays = sample.spec.arrays(sample.table.with_columns({name: column}), outcomes=False)
         for key, new in arrays.items():
             old = np.asarray(sample.arrays[key])
             moved = np.flatnonzero((new != old).reshape(-1, max(new.shape[-1], 1)).any(axis=0))
@@ -106,7 +120,7 @@ class Variable:
         Formulas are NumPy, so this is a difference. Beside a step, as in ``I(x > 1)``, it is
         taken on the flat side.
         """
-        size, values = _STEP if in_logs else self._step, self._values.astype(float)
+        size, values = _STEP if in_logs else self._variable.step, self._values
         step = size * values if in_logs else size
         up, down = (self.set_to(where, values + side * step) for side in (1, -1))
         tangent = Change({}, {})

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import ChoiceData
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError, FitWarning, ModelError
-from jaxsim.fitting.inference._averages import Averager, prediction_uniforms
+from jaxsim.fitting.inference._averages import Averager, prediction_uniforms, table_to_average
 from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._scenarios import warn_if_unread
@@ -324,7 +324,9 @@ def surplus_change(
         )
     before = estimates.fit.data if relative_to is None else relative_to
     scenario = spec.arrays(data, outcomes=False)
-    baseline = Averager(spec, before, n_draws, taste_function(estimates).taste_dims)
+    baseline = Averager(
+        spec, table_to_average(spec, before), n_draws, taste_function(estimates).taste_dims
+    )
     if not (data.cases.equals(before.cases) and data.units.equals(before.units)):
         raise DataError(
             "A change in surplus compares the same cases under two scenarios. Build both data sets "

@@ -8,10 +8,9 @@ from jaxtyping import Bool, Float
 from jaxsim.errors import Status
 from jaxsim.estimators import (
     EXPLAINED,
-    decrement,
     gauss_newton,
-    is_explained,
     sensitivity,
+    share_missed,
     wide_change,
 )
 from jaxsim.fitting.moments._conditions import MomentConditions, Square
@@ -105,7 +104,7 @@ def smoothness(
 
     def explains(slope: Jacobian, share: float) -> bool:
         with np.errstate(invalid="ignore", over="ignore"):
-            return bool(is_explained(change, slope @ span, jacobian * span, weighting, share))
+            return bool(share_missed(change, slope @ span, jacobian * span, weighting) <= share)
 
     def at(fractions: np.ndarray) -> list[Jacobian]:
         return [conditions.linear(low + fraction * span)[1] for fraction in fractions]
@@ -209,9 +208,7 @@ def without_derivatives(
             return LocalMinimum(x, here, jacobian, Status.STALLED, held, gone, steps)
     # What is left of the Gauss-Newton step, in standard errors, says whether this is a minimum.
     left = np.asarray(sensitivity(jacobian, weighting, held)) @ here
-    is_near = not is_final or bool(
-        decrement(here, jacobian, weighting, held) < max(axes.shape[1], 2)
-    )
+    is_near = not is_final or left @ at.hessian @ left < max(axes.shape[1], 2)
     unsettled = np.abs(left) * size > 0.3 * (np.abs(left) * size).max()
     status = Status.CONVERGED if is_near else Status.STALLED
     return LocalMinimum(x, here, jacobian, status, held, unsettled & (not is_near), steps)

@@ -1,6 +1,6 @@
 """What the choice models share: their design, their labels and a logit to start from."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -10,10 +10,12 @@ import pandas as pd
 from jaxtyping import Float, Int, PyTree
 
 from jaxsim.data import (
+    Characteristics,
     ChoiceData,
     ChoiceDesign,
     by_chooser,
     frequencies,
+    in_parts,
     packed,
     unpacked,
     with_counts,
@@ -33,6 +35,8 @@ class ChoiceSpecification(Specification):
     """With counted choices, the arrays that hold outcomes have the units of ``by_chooser``."""
 
     design: ChoiceDesign
+    characteristics: Sequence[Characteristics] = ()
+    """Its other formulas, which describe the units."""
     uses_ranks = False
     components: Mapping[str, Sequence[Hashable] | None] = MappingProxyType({})
     """Each error component's group of alternatives, or ``None`` where it is a column."""
@@ -73,6 +77,9 @@ class ChoiceSpecification(Specification):
 
     def laid_out(self, data: ChoiceData) -> ChoiceData:
         return packed(data) if self.may_pack else data
+
+    def in_parts(self, table: ChoiceData) -> Iterator[ChoiceData]:
+        return in_parts(table, [self.design, *self.characteristics])
 
     def padding(self, data: ChoiceData) -> Padding | None:
         return padding_of(np.bincount(data.unit_of_case)) if data.max_cases > 1 else None

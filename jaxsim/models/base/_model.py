@@ -3,7 +3,7 @@
 import abc
 import collections
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -90,6 +90,10 @@ class Specification(abc.ABC):
     def laid_out(self, data: Any) -> Any:
         """The ``table``, with its rows in the places that they have in ``arrays``."""
         return self.table(data)
+
+    def in_parts(self, table: Any) -> Iterator[Any]:
+        """A large table as runs of units whose ``arrays`` can be made one after another."""
+        yield table
 
     def padding(self, data: Any) -> Padding | None:
         """Each unit's length, if the function gives the same with less padding."""

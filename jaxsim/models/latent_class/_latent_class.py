@@ -78,6 +78,7 @@ class _ClassSpecification(ChoiceSpecification):
                 "Join the terms with +."
             )
         self.covariates = Characteristics(membership, data, option="membership")
+        self.characteristics = [self.covariates]
         require_few_parameters(model.n_classes * len(self.design.names))
         self.classes = tuple(f"class {c + 1}" for c in range(model.n_classes))
         self.log_likelihood = ClassLikelihood(

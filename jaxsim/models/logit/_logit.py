@@ -177,6 +177,7 @@ class _LogitSpecification(ChoiceSpecification):
             position(name, names, "shifts"): Characteristics(text, data, option=f"shifts[{name!r}]")
             for name, text in shifts.items()
         }
+        self.characteristics = list(self.shifts.values())
         for k in (k for k, terms in self.shifts.items() if not terms.names):
             raise ModelError(
                 f"shifts[{names[k]!r}] has no terms. Give it some, as in 'income + age'."
