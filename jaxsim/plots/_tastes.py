@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsim.data import ChoiceData
+from jaxsim.data import ChoiceData, PanelData
 from jaxsim.errors import ModelError
 from jaxsim.fitting import Result, nearest, taste_sample
 from jaxsim.plots._axes import COLOURS, GREY, as_text, axes_for, legend_above
@@ -81,7 +81,7 @@ def shares(
     With ``alternative``, the column changes for that one alone.
     """
     data = result.data
-    if not hasattr(data, "with_columns"):
+    if not isinstance(data, ChoiceData | PanelData):
         raise ModelError("This picture needs a model that was fitted to ChoiceData or PanelData.")
     own, where = data.values(variable)
     if alternative is not None:

@@ -109,7 +109,7 @@ def _drawn(
     is_mirrored = [p.is_spread and (is_reported or p.coupled is None) for p in function.parameters]
     limits = [(is_reported and p.coupled) or (p.lower, p.upper) for p in function.parameters]
     drawn = np.clip(np.where(is_mirrored, np.abs(drawn), drawn), *np.transpose(limits))
-    return np.asarray(jax.vmap(function.store)(drawn)) if is_reported else drawn
+    return np.asarray(jax.vmap(function.store)(jnp.asarray(drawn))) if is_reported else drawn
 
 
 def _checked(errors: str | KrinskyRobb) -> KrinskyRobb | None:

@@ -30,7 +30,7 @@ def taste_function(estimates: Estimates) -> HasTastes:
     function = estimates.fit.spec.function
     if not function.has_tastes:
         raise ModelError("This needs a choice model's coefficients. Use derive for other models.")
-    return function
+    return cast(HasTastes, function)
 
 
 def choice_specification(estimates: Estimates) -> ChoiceSpecification:

@@ -10,8 +10,10 @@ from jaxsim.estimators import automatic_lags, inverse_variance, moment_variance,
 from jaxsim.fitting.request._coordinates import Vector
 from jaxsim.fitting.request._record import FittedMoments, Job, JTest, j_test_of
 from jaxsim.fitting.request._uniforms import MOST_UNIFORMS
+from jaxsim.models import Statistics, UnitMoments
 
 Square = Float[np.ndarray, "moment moment"]
+Function = TypeVar("Function", bound=UnitMoments | Statistics)
 _Drawn = TypeVar("_Drawn")
 _MOST_KEPT = 8
 
@@ -24,7 +26,7 @@ class Variance(NamedTuple):
     beyond_rows: Square
 
 
-class MomentConditions(abc.ABC, Generic[_Drawn]):
+class MomentConditions(abc.ABC, Generic[Function, _Drawn]):
     """Replicate zero is the fit's own uniforms. The others are independent, and like them."""
 
     n_uniforms: int
@@ -39,9 +41,9 @@ class MomentConditions(abc.ABC, Generic[_Drawn]):
 
     def __init__(self, job: Job, n_draws: int) -> None:
         self.coordinates, self.request, self.clusters = job.coordinates, job.request, job.clusters
-        self.method, self.function, self.n_draws = job.request.method, job.problem.moments, n_draws
-        if self.method.bandwidth is not None:
-            self.function = self.function.smoothed(self.method.bandwidth)
+        self.method, self.n_draws = job.request.method, n_draws
+        function, width = job.problem.moments, self.method.bandwidth
+        self.function: Function = function if width is None else function.smoothed(width)
         self.names, self._progress = list(self.function.names), job.progress
         self.is_serial = self.request.cov == "hac" or self.method.lags is not None
         self._kept: dict[int, _Drawn] = {}

@@ -76,7 +76,7 @@ def _look_independent(uniforms: np.ndarray) -> bool:
     return means.size >= 1000 and abs(ratio - 1) < 4 * math.sqrt(2 / means.size)
 
 
-class StatisticConditions(MomentConditions[list[Array]]):
+class StatisticConditions(MomentConditions[Statistics, list[Array]]):
     """The simulated data sets are split into pieces, for the threads and the devices."""
 
     is_variance_costly = True

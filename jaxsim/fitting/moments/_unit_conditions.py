@@ -41,7 +41,7 @@ def _details(function: UnitMoments, params: PyTree, pair: Prepared) -> Array | N
     return function.details(params, *pair)
 
 
-class UnitConditions(MomentConditions[Runner]):
+class UnitConditions(MomentConditions[UnitMoments, Runner]):
     def __init__(self, job: Job, n_draws: int) -> None:
         super().__init__(job, n_draws)
         n, dims, draws = job.problem.n_units, job.problem.n_dims, self.request.draws
@@ -62,8 +62,15 @@ class UnitConditions(MomentConditions[Runner]):
         n, dims, uniforms = len(self.weights), self.function.n_dims, self._given
         key: Any = key_of(self.request.seed, replicate)
         if uniforms is None:
-            options = {"antithetic": self.method.antithetic and dims > 0, "shared": self._is_shared}
-            uniforms = Stream(key, n, self.n_draws, dims, method=self.request.draws, **options)
+            uniforms = Stream(
+                key,
+                n,
+                self.n_draws,
+                dims,
+                method=self.request.draws,
+                antithetic=self.method.antithetic and dims > 0,
+                shared=self._is_shared,
+            )
         elif replicate and self._is_shared:
             fresh = open_uniforms(np.random.default_rng(key), uniforms.shape[1:])
             uniforms = np.broadcast_to(fresh, uniforms.shape)

@@ -26,7 +26,7 @@ def require_within_limits(spec: Specification, request: Request) -> None:
     n_draws = plan.limit if isinstance(plan, AutoDraws) else plan if is_count(plan) else 1
     if n_draws > MOST_DRAWS:
         raise ModelError(f"The limit on draws is {MOST_DRAWS:,}, but n_draws asks for {n_draws:,}.")
-    if (spec.moments is None or function.has_units) and isinstance(request.draws, str):
+    if (spec.moments is None or spec.moments.has_units) and isinstance(request.draws, str):
         require_method(request.draws)
         try:
             Stream(key_of(0), 1, 1, function.n_dims, method=request.draws)  # type: ignore
@@ -35,5 +35,5 @@ def require_within_limits(spec: Specification, request: Request) -> None:
     if spec.log_likelihood is not None and is_count(plan):
         is_by_likelihood = request.method in (None, "msl") or isinstance(request.method, MSL)
         # Only this takes a unit's draws a block at a time.
-        if not (is_by_likelihood and (takes_blocks(function) or request.adapt)):
+        if not (is_by_likelihood and (takes_blocks(spec.log_likelihood) or request.adapt)):
             require_room(function.n_dims, n_draws)

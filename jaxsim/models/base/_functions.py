@@ -236,7 +236,7 @@ class MomentFunction(ModelFunction):
         """How much it smooths discrete outcomes, or ``None`` if it cannot."""
         return None
 
-    def smoothed(self, bandwidth: float) -> "MomentFunction":
+    def smoothed(self, bandwidth: float) -> Self:
         return self
 
 

@@ -36,7 +36,7 @@ class Specification(abc.ABC):
     """Remarks on how the data were read, which end a result's message."""
 
     @property
-    def function(self) -> Any:
+    def function(self) -> ModelFunction:
         return self.moments if self.log_likelihood is None else self.log_likelihood
 
     @abc.abstractmethod

@@ -28,8 +28,8 @@ class Problem(eqx.Module):
     """In a model without a likelihood, what takes its place."""
 
     @property
-    def function(self) -> Any:
-        """The :class:`ModelFunction`, whichever kind it is."""
+    def function(self) -> ModelFunction:
+        """The likelihood or the moments, whichever it has."""
         return self.moments if self.log_likelihood is None else self.log_likelihood
 
     @property

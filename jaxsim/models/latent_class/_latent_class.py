@@ -119,7 +119,7 @@ class _ClassSpecification(ChoiceSpecification):
         arrays, weights = jax.tree.map(np.asarray, (problem.data, problem.weights))
         sample = ClassSample(arrays, weights, len(self.classes), self.processes)
         start = np.append(problem.start["mean"], problem.start["membership"])
-        return ClassSearch(self.function, sample, start, lower, upper)
+        return ClassSearch(self.log_likelihood, sample, start, lower, upper)
 
     def implied(self, params: pd.Series) -> pd.DataFrame:
         n_classes, names = len(self.classes), self.design.names
