@@ -85,9 +85,10 @@ def _from_runs(search: Search, optimum: Optimum, runs: list[Terms]) -> Simulatio
     yardstick = np.where(is_near, errors[0].max(axis=0), errors[0].min(axis=0))
     ratios = np.where(errors[0, 1] > 0, error.root_mean_square(jacobian) / yardstick, 0)
     counts = (errors[0, 1] > 0) & ~is_near
-    # The first run's standard errors are the ones reported. Their error is their gap from the mean
-    # of all runs, and that mean's own error.
+    # The first run's standard errors are the ones reported, and may be the outlier. Their error is
+    # then their gap from the mean of all runs, and that mean's own error.
     logs = np.log(errors)
-    squared = (logs[0] - logs.mean(axis=0)) ** 2 + logs.var(axis=0, ddof=1) / len(runs)
-    wobble = np.nan_to_num(np.sqrt(squared), nan=1)[:, counts].max(initial=0)
+    typical = logs.var(axis=0, ddof=1)
+    reported = (logs[0] - logs.mean(axis=0)) ** 2 + typical / len(runs)
+    wobble = np.nan_to_num(np.sqrt(np.maximum(typical, reported)), nan=1)[:, counts].max(initial=0)
     return SimulationError(error, ratios, float(wobble))
