@@ -75,7 +75,7 @@ class Stream(eqx.Module):
     nothing. Everything else is static.
     """
 
-    key: PRNGKeyArray
+    key: PRNGKeyArray | UInt32[np.ndarray, " word"]
     first_unit: Int[ArrayLike, ""]
     n_units: int = eqx.field(static=True)
     n_draws: int = eqx.field(static=True)
@@ -87,7 +87,7 @@ class Stream(eqx.Module):
 
     def __init__(
         self,
-        key: PRNGKeyArray,
+        key: PRNGKeyArray | UInt32[np.ndarray, " word"],
         n_units: int,
         n_draws: int,
         n_dims: int,
@@ -192,7 +192,7 @@ def _whole(stream: Stream) -> Float[Array, "unit draw dim"]:
 
 
 def uniforms(
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | UInt32[np.ndarray, " word"],
     n_units: int,
     n_draws: int,
     n_dims: int,

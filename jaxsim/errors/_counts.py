@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _MOST_PARAMETERS = 5000
 _IS_FOR_A_FIT = contextvars.ContextVar("is_for_a_fit", default=False)
 
 
-def is_count(value: Any, least: int = 1) -> bool:
+def is_count(value: Any, least: int = 1) -> TypeGuard[int]:
     whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     return whole and int(value) >= least
 

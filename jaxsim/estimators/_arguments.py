@@ -1,31 +1,34 @@
 """The arguments that every estimator takes."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxsim.runtime import Sample
+from jaxsim.estimators._covariance import Clusters, Weights
+from jaxsim.runtime import Sample, Uniforms
 
 
-def start_and_bounds(function: Any, start: PyTree, bounds: Any) -> tuple[PyTree, Array, Array]:
+def start_and_bounds(
+    function: Callable, start: PyTree, bounds: tuple[PyTree, PyTree] | None
+) -> tuple[PyTree, Array, Array]:
     start = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, start)
-    bounds = getattr(function, "bounds", (None, None)) if bounds is None else bounds
-    lower, upper = (_flat_bound(b, start, s * np.inf) for b, s in zip(bounds, (-1, 1), strict=True))
+    limits = getattr(function, "bounds", (None, None)) if bounds is None else bounds
+    lower, upper = (_flat_bound(b, start, s * np.inf) for b, s in zip(limits, (-1, 1), strict=True))
     return start, lower, upper
 
 
 def checked_arguments(
-    function: Any,
+    function: Callable,
     start: PyTree,
     data: PyTree,
-    uniforms: Any,
-    weights: Any,
-    cluster: Any,
-    bounds: Any,
+    uniforms: Uniforms,
+    weights: Weights | None,
+    cluster: Clusters,
+    bounds: tuple[PyTree, PyTree] | None,
 ) -> tuple[PyTree, Sample, Array | None, Array, Array]:
     """The start, the sample, the clusters, and the flat lower and upper bounds."""
     start, lower, upper = start_and_bounds(function, start, bounds)
@@ -67,7 +70,7 @@ def _without_idle_nans(sample: Sample) -> Sample:
 
 
 def _flat_bound(bound: PyTree, start: PyTree, default: float) -> Array:
-    def spread(limit: Any, subtree: PyTree) -> list[Array]:
+    def spread(limit: ArrayLike | None, subtree: PyTree) -> list[Array]:
         leaves = [leaf for leaf in jax.tree.leaves(subtree) if eqx.is_inexact_array(leaf)]
         limit = default if limit is None else limit
         return [jnp.full_like(leaf, limit).ravel() for leaf in leaves]

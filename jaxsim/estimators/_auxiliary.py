@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.estimators._covariance import hessian_cov
+from jaxsim.estimators._likelihood import LogLikelihood
 from jaxsim.estimators._msl import msl
 from jaxsim.runtime import flattened
 from jaxsim.solvers import Quadratic, implicit_minimum, newton
@@ -19,7 +19,7 @@ Column = Hashable | Callable[[PyTree], Array]
 Vector = Float[Array, " moment"]
 
 
-def _column(data: PyTree, column: Any) -> Array:
+def _column(data: PyTree, column: Column) -> Array:
     if not callable(column) and column is not None and hasattr(data, "keys") and column not in data:
         raise ValueError(f"The auxiliary model needs {column!r}, but the data have {list(data)}.")
     picked = data if column is None else column(data) if callable(column) else data[column]
@@ -39,8 +39,8 @@ class _Regression(eqx.Module):
 
 
 class _OnColumns(_Regression):
-    outcome: Any
-    regressors: tuple[Any, ...]
+    outcome: Column
+    regressors: tuple[Column, ...]
     intercept: bool = eqx.field(static=True)
 
     def __init__(
@@ -100,7 +100,7 @@ class Autoregression(_Linear):
     """
 
     order: int = eqx.field(static=True)
-    series: Any
+    series: Column
     intercept: bool = eqx.field(static=True)
 
     def __init__(self, order: int, series: Column = None, *, intercept: bool = True) -> None:
@@ -155,7 +155,7 @@ class Auxiliary(eqx.Module):
     ``uniforms``, of shape ``(n_draws, n_dims)``, serve every unit. A failed fit gives NaN.
     """
 
-    log_likelihood: Any
+    log_likelihood: LogLikelihood
     start: PyTree
     uniforms: Float[Array, "draw dim"] | None = None
 

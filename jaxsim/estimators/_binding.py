@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsim.estimators import _series
@@ -16,7 +18,7 @@ _FEWEST_ROWS = 20
 _NUMBERS_IN_THE_CACHE, _NUMBERS_WORTH_A_PASS = 2**13, 2**15
 
 
-def as_vector(value: Any) -> Float[Array, " moment"]:
+def as_vector(value: PyTree) -> Float[Array, " moment"]:
     """Numbers, arrays, lists and dicts of them, laid end to end. A dict keeps its own order."""
     if isinstance(value, Mapping | list | tuple):
         parts = value.values() if isinstance(value, Mapping) else value
@@ -29,7 +31,7 @@ def n_replicates(n_moments: int) -> int:
     return max(1024, 40 * n_moments)
 
 
-def reshuffled(key: PRNGKeyArray, uniforms: Float[Array, "draw *shape"]) -> Array:
+def reshuffled(key: PRNGKeyArray | np.ndarray, uniforms: Float[Array, "draw *shape"]) -> Array:
     """Other uniforms like these: as antithetic, or as evenly spread over the data sets.
 
     Positions along a data set's longest axis are drawn with replacement, alike in every data
@@ -44,7 +46,7 @@ def reshuffled(key: PRNGKeyArray, uniforms: Float[Array, "draw *shape"]) -> Arra
     return jnp.take(uniforms, jax.random.randint(key, (n,), 0, n), axis=1 + shape.index(n))
 
 
-def _pseudo_random(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+def _pseudo_random(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps)
 
 
@@ -59,7 +61,7 @@ class Binding(eqx.Module):
     """It changes with any outside value that the functions read, so that JAX compiles again."""
 
     @staticmethod
-    def of(simulate: Callable, statistic: Any, matching: str, data: PyTree) -> "Binding":
+    def of(simulate: Callable, statistic: Callable, matching: str, data: PyTree) -> "Binding":
         if matching not in MATCHINGS:
             raise ValueError(f"matching must be 'average', 'pooled' or 'score', not {matching!r}.")
         if matching != "score":

@@ -4,7 +4,7 @@
 unweighted gradient. NumPy arrays in give a NumPy array out.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ Square = Float[Array | np.ndarray, "param param"]
 Scores = Float[Array | np.ndarray, "unit param"]
 Weights = Float[Array | np.ndarray, " unit"]
 
+Clusters = Int[Array | np.ndarray, " unit"] | None
 KINDS = ("robust", "hessian", "opg")
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
@@ -75,7 +76,7 @@ def covariance(
     information: Square,
     scores: Scores,
     weights: Weights,
-    cluster: Any,
+    cluster: Clusters,
     held: Bool[Array | np.ndarray, " param"],
 ) -> Square:
     """The covariance of the given kind, with the ``held`` parameters taken as known."""

@@ -1,7 +1,7 @@
 """Minimising the weighted square of a vector of moments, in one step or two."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class Options(NamedTuple):
     has_error: bool
 
     @staticmethod
-    def of(weighting: Any, cov: str | None, max_steps: int, has_error: bool) -> "Options":
+    def of(weighting: str | Array, cov: str | None, max_steps: int, has_error: bool) -> "Options":
         if cov not in ("robust", None):
             raise ValueError(f"Estimating equations have cov='robust' or None, not {cov!r}.")
         if not isinstance(weighting, str):

@@ -1,11 +1,16 @@
 """The formulas that every estimator from estimating equations shares. NumPy in gives NumPy out."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsim.estimators._covariance import cluster_totals, hessian_cov, namespace
+from jaxsim.estimators._covariance import (
+    Clusters,
+    Scores,
+    Weights,
+    cluster_totals,
+    hessian_cov,
+    namespace,
+)
 from jaxsim.runtime import Processes
 from jaxsim.solvers import Quadratic
 
@@ -15,7 +20,9 @@ Jacobian = Float[Array | np.ndarray, "moment param"]
 WEIGHTINGS = ("optimal", "diagonal", "identity", "diagonal_at_start", "diagonal_two_step")
 
 
-def moment_variance(moments: Moments, weights: Any, cluster: Any, lags: int = 0) -> Weighting:
+def moment_variance(
+    moments: Moments, weights: Weights, cluster: Clusters, lags: int = 0
+) -> Weighting:
     """The variance of the weighted sum of the moments, simulation noise included.
 
     With ``lags`` the units are in time order, and their autocovariances get Bartlett's weights.
@@ -29,14 +36,14 @@ def moment_variance(moments: Moments, weights: Any, cluster: Any, lags: int = 0)
     return variance
 
 
-def centered_moments(moments: Moments, weights: Any, processes: Processes) -> Moments:
+def centered_moments(moments: Moments, weights: Weights, processes: Processes) -> Moments:
     # Differences make the variance of a constant exactly zero.
     moments = moments - processes.first(moments[weights.argmax()])
     return moments - processes.total(weights @ moments) / processes.total(weights.sum())
 
 
 def starting_variance(
-    moments: Moments, weights: Any, cluster: Any, lags: int, *, centered: bool
+    moments: Moments, weights: Weights, cluster: Clusters, lags: int, *, centered: bool
 ) -> Weighting:
     """At a poor start a moment may be the same for all units, so its size stands in for that."""
     return moment_variance(moments, weights, *((None, 0) if centered else (cluster, lags)))
@@ -53,7 +60,7 @@ def automatic_lags(moments: Float[np.ndarray, "unit moment"]) -> int:
     return int(min(max(1.1447 * (alpha * n) ** (1 / 3), 4 * (n / 100) ** (2 / 9)), n - 1))
 
 
-def inverse_variance(variance: Weighting) -> tuple[Weighting, Any]:
+def inverse_variance(variance: Weighting) -> tuple[Weighting, Float[Array | np.ndarray, ""]]:
     """The optimal weighting and its rank. A moment that repeats others gets no weight."""
     xp = namespace(variance)
     size = xp.sqrt(xp.where(xp.diagonal(variance) > 0, xp.diagonal(variance), 1))
@@ -92,13 +99,15 @@ def in_standard_errors(weighting: Weighting, variance: Weighting) -> Weighting:
     return weighting / xp.where(scale > 0, scale, 1)
 
 
-def gauss_newton(total: Any, jacobian: Jacobian, weighting: Weighting) -> Quadratic:
+def gauss_newton(
+    total: Float[Array | np.ndarray, " moment"], jacobian: Jacobian, weighting: Weighting
+) -> Quadratic:
     """Half the weighted square of the summed moments, with its slope and first-order curvature."""
     weighted = weighting @ jacobian
     return Quadratic(total @ weighting @ total / 2, total @ weighted, jacobian.T @ weighted)
 
 
-def as_scores(moments: Moments, jacobian: Jacobian, weighting: Weighting) -> Any:
+def as_scores(moments: Moments, jacobian: Jacobian, weighting: Weighting) -> Scores:
     """What stands for each unit's score, when that curvature stands for the information."""
     return -moments @ (weighting @ jacobian)
 

@@ -6,7 +6,6 @@ The statistic is quickest on one data set and one derivative at a time, which st
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,7 +26,7 @@ def batch_size(inputs: PyTree, n_numbers: int) -> int:
     return max(k for k in range(1, min(room, count) + 1) if count % k == 0)
 
 
-def _has_long_loop(jaxpr: Any) -> bool:
+def _has_long_loop(jaxpr: core.Jaxpr) -> bool:
     return any(
         (step.primitive.name == "scan" and step.params["length"] >= _LONG_LOOP)
         or any(map(_has_long_loop, core.jaxprs_in_params(step.params)))

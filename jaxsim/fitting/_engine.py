@@ -63,8 +63,9 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
             spec, problem = narrowed, narrowed.problem(data)
         check(spec, problem, ~coordinates.fixed)
         solve = by_moments if problem.log_likelihood is None else by_likelihood
-        checked = request._replace(method=method)
-        outcome = solve(Job(spec, data, problem, coordinates, checked, clusters, hardware, bar))
+        outcome = solve(
+            Job(spec, data, problem, coordinates, request, method, clusters, hardware, bar)
+        )
         doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
         message = " ".join([outcome.message, *doubts, *spec.notes])
         outcome = outcome._replace(message=message, doubts=doubts)

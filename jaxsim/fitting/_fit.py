@@ -1,15 +1,19 @@
 """``fit``: a model and data in, a result out."""
 
-from collections.abc import Mapping
 from typing import Any
+
+from jax.typing import DTypeLike
 
 from jaxsim.errors import spell_checked
 from jaxsim.fitting._engine import fit_quietly, with_warnings
 from jaxsim.fitting._result import Result
+from jaxsim.fitting.request._coordinates import ByName
 from jaxsim.fitting.request._methods import Method
 from jaxsim.fitting.request._options import AutoDraws
-from jaxsim.fitting.request._record import Request
+from jaxsim.fitting.request._record import Cluster, Request
+from jaxsim.fitting.request._uniforms import DrawsOption
 from jaxsim.models import Model
+from jaxsim.runtime import Devices
 
 
 @spell_checked
@@ -19,18 +23,18 @@ def fit(
     *,
     method: str | Method | None = None,
     n_draws: int | AutoDraws | None = None,
-    draws: Any = "sobol",
+    draws: DrawsOption = "sobol",
     seed: int = 0,
     adapt: bool | None = None,
-    start: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
-    bounds: Mapping[str, Any] | None = None,
+    start: ByName = None,
+    fixed: ByName = None,
+    bounds: ByName = None,
     n_starts: int | None = None,
     cov: str = "robust",
-    cluster: Any = None,
+    cluster: Cluster = None,
     progress: bool | None = None,
-    devices: Any = None,
-    dtype: Any = None,
+    devices: Devices = None,
+    dtype: DTypeLike | None = None,
 ) -> Result:
     """Estimate a model by simulation.
 

@@ -34,7 +34,7 @@ from jaxsim.fitting.inference._welfare import (
 )
 from jaxsim.fitting.report._moment_tables import moment_table, sensitivity_table
 from jaxsim.fitting.report._summary import Summary, summary_of
-from jaxsim.fitting.request._record import FittedMoments, JTest
+from jaxsim.fitting.request._record import Cluster, FittedMoments, JTest
 from jaxsim.fitting.storage._saving import opened, pickled_parts, save, unpickled
 from jaxsim.models import Model
 
@@ -132,7 +132,7 @@ class Result:
         """Normal intervals of level ``1 - alpha``, in columns 0 and 1."""
         return self._estimates.conf_int(alpha)
 
-    def with_cov(self, kind: str, cluster: Any = None) -> "Result":
+    def with_cov(self, kind: str, cluster: Cluster = None) -> "Result":
         """The same fit with ``"robust"``, ``"hessian"`` or ``"opg"`` standard errors."""
         estimates = Estimates.of(self._estimates.fit, kind, cluster)
         warn_of_covariance(estimates, stacklevel=2)

@@ -23,11 +23,13 @@ from jaxsim.models.latent_class._latent_class import LatentClassLogit
 from jaxsim.models.logit._logit import Logit, MixedLogit
 from jaxsim.models.mixture._marginals import Marginal as Marginal
 from jaxsim.models.mixture._marginals import ratio_moments as ratio_moments
+from jaxsim.models.mixture._tastes import HasShares as HasShares
 from jaxsim.models.mixture._tastes import HasTastes as HasTastes
 from jaxsim.models.mixture._tastes import LogitMixture as LogitMixture
 from jaxsim.models.panel._disequilibrium import Disequilibrium
 from jaxsim.models.panel._panel import PanelProbit, PanelTobit
 from jaxsim.models.probit._probit import MultinomialProbit, RankOrderedProbit
+from jaxsim.models.rectangle._canonical import LatentLikelihood as LatentLikelihood
 from jaxsim.models.rectangle._canonical import arrangement as arrangement
 from jaxsim.models.rectangle._canonical import conditioned as conditioned
 from jaxsim.models.rectangle._canonical import natural_places as natural_places

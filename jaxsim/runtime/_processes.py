@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsim.errors import DataError
 
@@ -15,7 +16,7 @@ class Processes:
     is_shared: bool = False
     """Whether other processes hold some of the units."""
 
-    def gather(self, local: Any) -> np.ndarray:
+    def gather(self, local: ArrayLike) -> np.ndarray:
         """Every process's array, stacked. All of them must call it together."""
         if not self.is_shared:
             return np.asarray(local)[None]
@@ -44,7 +45,7 @@ class Processes:
         """The sum of a count over the earlier processes."""
         return int(self.gather(count)[: jax.process_index() * self.is_shared].sum())
 
-    def require_same(self, description: Any) -> None:
+    def require_same(self, description: object) -> None:
         if len(set(self.gather(zlib.crc32(repr(description).encode())).tolist())) > 1:
             raise DataError(
                 "The processes disagree about the model's parameters or the fit's options. Call "

@@ -26,7 +26,7 @@ _FEW_DRAWS_IN_ALL, _FEWEST_DRAWS = 2**14, 8
 def prediction_uniforms(n_draws: int, n_dims: int, *, shared: bool = True) -> Stream:
     """All units share them, so a unit's result does not depend on who else is in the data."""
     require_count("n_draws", n_draws)
-    key: Any = key_of(0)
+    key = key_of(0)
     return Stream(key, 1, int(n_draws) if n_dims else 1, n_dims, shared=shared, dtype=np.float64)
 
 
@@ -35,7 +35,9 @@ class _OverSlots(eqx.Module):
 
     kernel: Kernel
 
-    def __call__(self, function: Any, params: PyTree, parts: tuple, uniforms: Array) -> Outputs:
+    def __call__(
+        self, function: ModelFunction, params: PyTree, parts: tuple, uniforms: Array
+    ) -> Outputs:
         (unit, is_real), (others, bins) = parts
         values = self.kernel(function, params, (unit, others), uniforms)
         values = jnp.where(is_real[:, None, None], values, 0)
@@ -63,7 +65,13 @@ class Averager:
     """A table, or a ``part`` of it, ready to give its share of a mean."""
 
     def __init__(
-        self, spec: Specification, whole: Any, n_draws: int, n_dims: Any = None, *, part: Any = None
+        self,
+        spec: Specification,
+        whole: ChoiceData | PanelData,
+        n_draws: int,
+        n_dims: int | None = None,
+        *,
+        part: ChoiceData | PanelData | None = None,
     ) -> None:
         self.spec, self.function = spec, spec.function
         table: ChoiceData | PanelData = spec.laid_out(whole if part is None else part)
@@ -97,7 +105,9 @@ class Averager:
         labelled = pd.DataFrame(self.spec.label_predictions(everywhere, self.table))
         return labelled.columns, labelled.iloc[0].to_numpy()
 
-    def mean(self, kernel: Kernel, others: PyTree, bins: Any = None, n_bins: int = 0) -> Quantity:
+    def mean(
+        self, kernel: Kernel, others: PyTree, bins: np.ndarray | None = None, n_bins: int = 0
+    ) -> Quantity:
         """On the draws of ``predict``, or on a few of each unit's own."""
         runner = self._runner.with_arrays((others, bins))
 
@@ -108,7 +118,7 @@ class Averager:
         return quantity
 
     def by_outcome(
-        self, kernel: Kernel, others: PyTree = None, rows: Any = 0, n_rows: int = 1
+        self, kernel: Kernel, others: PyTree = None, rows: np.ndarray | int = 0, n_rows: int = 1
     ) -> Quantity:
         """The mean as ``(row * outcome, term)``. In packed data, ``rows`` has each case's."""
         if self.offers is None:

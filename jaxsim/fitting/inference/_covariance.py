@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxsim.errors import DataError, ModelError, did_you_mean
 from jaxsim.estimators import covariance, sensitivity
 from jaxsim.fitting.moments._conditions import overidentification, variance_of_rows
-from jaxsim.fitting.request._record import Fit, JTest, Scores, cov_kinds_of
+from jaxsim.fitting.request._record import Cluster, Fit, JTest, Scores, cov_kinds_of
 from jaxsim.models import Specification
 from jaxsim.runtime import Processes
 
@@ -41,7 +41,7 @@ class Covariance(NamedTuple):
 
 
 def checked_clusters(
-    spec: Specification, data: Any, kind: str, cluster: Any, processes: Processes
+    spec: Specification, data: Any, kind: str, cluster: Cluster, processes: Processes
 ) -> np.ndarray | None:
     codes_of = functools.partial(spec.clusters, data)
     return _checked_clusters(cov_kinds_of(spec), codes_of, kind, cluster, processes)
@@ -49,9 +49,9 @@ def checked_clusters(
 
 def _checked_clusters(
     kinds: list[str],
-    codes_of: Callable[[Any], np.ndarray],
+    codes_of: Callable[[Cluster], np.ndarray],
     kind: str,
-    cluster: Any,
+    cluster: Cluster,
     processes: Processes,
 ) -> np.ndarray | None:
     if kind not in kinds:
@@ -76,7 +76,7 @@ def _checked_clusters(
     return codes
 
 
-def _of_scores(fit: Fit, terms: Scores, kind: str, clusters: Any) -> Square:
+def _of_scores(fit: Fit, terms: Scores, kind: str, clusters: np.ndarray | None) -> Square:
     weights, information, total = fit.weights(), terms.information, fit.processes.total
     if kind == "robust" and clusters is None and (people := fit.frequencies()) is not None:
         # The sandwich squares a weight, but only adds up the people who made one choice.
@@ -93,7 +93,7 @@ def _of_scores(fit: Fit, terms: Scores, kind: str, clusters: Any) -> Square:
     return np.asarray(total(cov) if kind == "robust" else cov)
 
 
-def _is_same(cluster: Any, other: Any) -> bool:
+def _is_same(cluster: Cluster, other: Cluster) -> bool:
     are_names = isinstance(cluster, str) and isinstance(other, str)
     return cluster == other if are_names else cluster is other
 
@@ -135,13 +135,13 @@ def _with_note(covariance: Covariance, fit: Fit, clusters: np.ndarray | None) ->
     return covariance._replace(note=note if kind != "opg" else "")
 
 
-def covariance_of(fit: Fit, kind: str, cluster: Any) -> Covariance:
+def covariance_of(fit: Fit, kind: str, cluster: Cluster) -> Covariance:
     clusters = _checked_clusters(fit.cov_kinds(), fit.clusters, kind, cluster, fit.processes)
     covariance = _covariance(fit, kind, cluster, clusters)
     return _with_note(covariance, fit, clusters) if fit.outcome.converged else covariance
 
 
-def _covariance(fit: Fit, kind: str, cluster: Any, clusters: np.ndarray | None) -> Covariance:
+def _covariance(fit: Fit, kind: str, cluster: Cluster, clusters: np.ndarray | None) -> Covariance:
     outcome, terms = fit.outcome, fit.outcome.derivatives
     is_as_fitted = kind == fit.request.cov and _is_same(cluster, fit.request.cluster)
     if kind == "robust" and clusters is None:

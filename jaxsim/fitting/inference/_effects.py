@@ -43,15 +43,15 @@ def _level_and_slope(
     return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))
 
 
-def _slope(*arguments: Any) -> Array:
+def _slope(*arguments: PyTree) -> Array:
     return _level_and_slope(*arguments)[1]
 
 
-def _slope_over_level(*arguments: Any) -> Array:
+def _slope_over_level(*arguments: PyTree) -> Array:
     return jnp.concatenate(_level_and_slope(*arguments)[::-1], axis=2)
 
 
-def _ratio_over_count(*arguments: Any) -> Array:
+def _ratio_over_count(*arguments: PyTree) -> Array:
     level, slope = _level_and_slope(*arguments)
     return jnp.concatenate([slope / jnp.where(level != 0, level, 1), level != 0], axis=2)
 

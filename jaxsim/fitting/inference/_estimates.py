@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from jaxtyping import Float
 
 from jaxsim.fitting.inference._covariance import Covariance, covariance_of
 from jaxsim.fitting.request._options import half_width
-from jaxsim.fitting.request._record import Fit, Outcome, Point, Request
+from jaxsim.fitting.request._record import Cluster, Fit, Outcome, Point, Request
 
 ROUNDING = 1e-12
 """A standard error below this share of its estimate is what rounding has left of none."""
@@ -23,11 +22,11 @@ class Estimates:
 
     fit: Fit
     cov_option: str
-    cluster: Any
+    cluster: Cluster
     covariance: Covariance
 
     @staticmethod
-    def of(fit: Fit, cov: str, cluster: Any) -> "Estimates":
+    def of(fit: Fit, cov: str, cluster: Cluster) -> "Estimates":
         return Estimates(fit, cov, cluster, covariance_of(fit, cov, cluster))
 
     @property

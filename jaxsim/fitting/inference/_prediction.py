@@ -11,6 +11,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from jaxsim.data import ChoiceData
 from jaxsim.errors import DataError, FitWarning, ModelError
 from jaxsim.fitting.inference._averages import prediction_uniforms
 from jaxsim.fitting.inference._estimates import Estimates
@@ -19,7 +20,7 @@ from jaxsim.fitting.inference._scenarios import warn_if_unread
 from jaxsim.fitting.inference._welfare import choice_specification
 from jaxsim.fitting.likelihood._objective import LikelihoodObjective
 from jaxsim.fitting.request._uniforms import Uniforms
-from jaxsim.models import LogitMixture, padding_of
+from jaxsim.models import LogitMixture, ModelFunction, padding_of
 from jaxsim.runtime import Runner, Task
 
 _WIDE_LOGNORMAL = 1.5
@@ -33,7 +34,12 @@ class Coefficients(NamedTuple):
 
 
 def each_unit(
-    kernel: Callable, estimates: Estimates, function: Any, data: Any, arrays: PyTree, n_draws: int
+    kernel: Callable,
+    estimates: Estimates,
+    function: ModelFunction,
+    data: Any,
+    arrays: PyTree,
+    n_draws: int,
 ) -> PyTree:
     """``kernel(function, params, unit, uniforms)`` at the estimates, as NumPy arrays."""
     uniforms = prediction_uniforms(n_draws, function.n_dims)
@@ -51,7 +57,9 @@ def _given_history(function: LogitMixture, params: PyTree, pair: PyTree, uniform
     return jnp.exp(function.log_probabilities(unit, coefficients)) @ jnp.exp(logs)
 
 
-def predict(estimates: Estimates, data: Any, n_draws: int, conditional: Any) -> Any:
+def predict(
+    estimates: Estimates, data: Any, n_draws: int, conditional: bool | ChoiceData
+) -> pd.DataFrame | pd.Series:
     fit = estimates.fit
     spec, data = fit.spec, fit.data if data is None else data
     function = spec.function if spec.moments is None else spec.function_for(data)

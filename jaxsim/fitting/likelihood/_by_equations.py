@@ -4,7 +4,7 @@ All start from a rough maximum of the simulated likelihood. They differ only in 
 """
 
 import copy
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from jaxsim.fitting.request._methods import MSM
 from jaxsim.fitting.request._options import AutoDraws
 from jaxsim.fitting.request._record import Job, JTest, j_test_of
 from jaxsim.fitting.request._uniforms import draws_needed, with_enough_draws
-from jaxsim.models import ChoiceSpecification
+from jaxsim.models import AdaptedLikelihood, ChoiceSpecification
 from jaxsim.runtime import Runner
 
 PILOT_DRAWS = AutoDraws(tolerance=0.06, limit=2048)
@@ -44,7 +44,7 @@ class Root(NamedTuple):
 
 class RootSearch:
     def __init__(self, pilot: Optimum, search: Search, job: Job, runner: Runner) -> None:
-        self._pilot, self._likelihood, self._job, method = pilot, search, job, job.request.method
+        self._pilot, self._likelihood, self._job, method = pilot, search, job, job.method
         self._options = method if isinstance(method, MSM) else MSM()
         if self._options.extra:
             spec = cast(ChoiceSpecification, job.spec)
@@ -71,7 +71,7 @@ class RootSearch:
         equations: Equations,
         x: Vector,
         n_draws: int,
-        jacobian: Any = None,
+        jacobian: np.ndarray | None = None,
         *,
         follow: bool = False,
     ) -> Optimum:
@@ -129,7 +129,9 @@ class RootSearch:
             self._with_jacobian(optimum, full_jacobian(optimum)) if optimum.converged else optimum
         )
 
-    def _root(self, adapted: Any, x: Vector, n_draws: int) -> tuple[Optimum, Equations]:
+    def _root(
+        self, adapted: AdaptedLikelihood | None, x: Vector, n_draws: int
+    ) -> tuple[Optimum, Equations]:
         rounds, has_extra = rounds_of(self._job, adapted, n_draws), bool(self._options.extra)
         is_iterated = self._options.instruments == "iterated"
         if rounds[0].is_score:
@@ -171,7 +173,7 @@ class RootSearch:
         ratios = error.root_mean_square(jacobian) / np.where(errors > 0, errors, np.inf)
         return SimulationError(error, np.asarray(ratios), 0.0)
 
-    def solve(self, adapted: Any) -> Root:
+    def solve(self, adapted: AdaptedLikelihood | None) -> Root:
         plan = self._job.request.n_draws
         auto = _DEFAULT_DRAWS if plan is None else plan
         first, limit = (256, auto.limit) if isinstance(auto, AutoDraws) else (int(auto),) * 2

@@ -1,7 +1,5 @@
 """Fitting a model that has a likelihood, by that or by the equations that it gives."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsim.errors import ModelError, Status
@@ -22,14 +20,14 @@ from jaxsim.fitting.likelihood._strategy import (
 )
 from jaxsim.fitting.request._methods import MASS, MSM
 from jaxsim.fitting.request._options import MSL, AutoDraws
-from jaxsim.fitting.request._record import Job, Outcome, Point, Request, Scores
-from jaxsim.fitting.request._uniforms import Uniforms, checked_plan
-from jaxsim.models import Problem
+from jaxsim.fitting.request._record import Job, Outcome, Point, Scores
+from jaxsim.fitting.request._uniforms import DrawsOption, Uniforms, checked_plan
+from jaxsim.models import AdaptedLikelihood, Problem
 
 
 def by_likelihood(job: Job) -> Outcome:
     spec, data, problem, coordinates, request, *_ = job
-    method, draws, seed = request.method, request.draws, request.seed
+    method, draws, seed = job.method, request.draws, request.seed
     processes, dtype, n_starts = job.hardware.processes, job.hardware.dtype, request.n_starts or 1
     adapted = _adapted(problem, request.adapt, draws)
     if adapted is not None:
@@ -106,31 +104,31 @@ def by_likelihood(job: Job) -> Outcome:
         maxima=maxima,
         method=type(method).__name__.lower(),
         j_test=j_test,
-        doubts=_if_not_adapted(request, problem, adapted),
+        doubts=_if_not_adapted(job, adapted),
     )
 
 
-def _cures(problem: Problem, adapted: Any, uniforms: Uniforms) -> Cures:
+def _cures(problem: Problem, adapted: AdaptedLikelihood | None, uniforms: Uniforms) -> Cures:
     are_given = uniforms.given is not None
     could_adapt = adapted is None and problem.log_likelihood.adapted() is not None
     return Cures(are_given, could_adapt and not are_given)
 
 
-def _if_not_adapted(request: Request, problem: Problem, adapted: Any) -> tuple[str, ...]:
-    if not request.adapt:
+def _if_not_adapted(job: Job, adapted: AdaptedLikelihood | None) -> tuple[str, ...]:
+    if not job.request.adapt:
         return ()
-    if not problem.n_dims:
+    if not job.problem.n_dims:
         why = "this likelihood is exact, and takes no draws"
     elif adapted is None:
         why = "this model cannot fit its draws to each unit, so they are plain"
-    elif isinstance(request.method, MSM | MASS):
+    elif isinstance(job.method, MSM | MASS):
         why = "this method's moments take plain draws"
     else:
         return ()
     return (f"adapt=True is ignored: {why}. Leave it out.",)
 
 
-def _adapted(problem: Problem, adapt: Any, draws: Any) -> Any:
+def _adapted(problem: Problem, adapt: object, draws: DrawsOption) -> AdaptedLikelihood | None:
     """The likelihood on fitted draws, or ``None`` for the textbook simulator."""
     if not isinstance(adapt, bool | np.bool_ | None):
         raise ModelError(f"adapt must be True, False or None, not {adapt!r}.")

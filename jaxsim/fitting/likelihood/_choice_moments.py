@@ -1,6 +1,6 @@
 """Simulated moments for choices: residuals times instruments from independent draws."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.fitting.likelihood._equations import Equations, Values
+from jaxsim.models import HasShares
 
 Instruments = Float[Array, "case alternative moment"]
 
@@ -16,10 +17,10 @@ Instruments = Float[Array, "case alternative moment"]
 class ChoiceMoments(Equations):
     """Each case's choice less its simulated probabilities, times the instruments.
 
-    The likelihood supplies ``shares``, ``chosen`` and ``utility_moments``. A unit's ``"extra"``
-    holds further instruments.
+    A unit's ``"extra"`` holds further instruments.
     """
 
+    likelihood: HasShares
     simulator: str = eqx.field(static=True)
     is_crude: bool = eqx.field(static=True)
     instrument_draws: int = eqx.field(static=True)
@@ -63,11 +64,15 @@ class ChoiceMoments(Equations):
         chosen = self.likelihood.chosen(unit)[:, None] == jnp.arange(shares.shape[1])
         return jnp.einsum("tj,tjk->k", chosen - shares, instruments)
 
-    def __call__(self, params: PyTree, unit: PyTree, prepared: Any, uniforms: Array) -> Values:
+    def __call__(
+        self, params: PyTree, unit: PyTree, prepared: Instruments, uniforms: Array
+    ) -> Values:
         shares = self.likelihood.shares(params, unit, uniforms, self.simulator)
         return self._moments(unit, prepared, shares), True
 
-    def smoothed(self, params: PyTree, unit: PyTree, prepared: Any, uniforms: Array) -> Array:
+    def smoothed(
+        self, params: PyTree, unit: PyTree, prepared: Instruments, uniforms: Array
+    ) -> Array:
         simulator = self.simulator if self.is_smooth else "ghk"
         return self._moments(
             unit, prepared, self.likelihood.shares(params, unit, uniforms, simulator)

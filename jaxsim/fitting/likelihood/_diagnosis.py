@@ -24,7 +24,7 @@ _LOOSE = 5.0
 _UNITS_AT_A_TIME = 4096
 
 
-def some(items: Sequence[Any], most: int = 8) -> str:
+def some(items: Sequence[object], most: int = 8) -> str:
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more
 
@@ -86,7 +86,7 @@ def separation(
     return named and _no_finite_maximum(named)
 
 
-def _not_finite(optimum: Optimum, named: str, labels: Sequence[Any], arrays: PyTree) -> str:
+def _not_finite(optimum: Optimum, named: str, labels: Sequence[object], arrays: PyTree) -> str:
     terms = optimum.terms
     has_value = np.isfinite(terms.values)
     bad = ~has_value if not has_value.all() else ~np.isfinite(terms.scores).all(axis=1)

@@ -1,6 +1,6 @@
 """Estimating equations, in the form in which the search takes a likelihood."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ class EquationObjective(Objective):
         self.n_failed = self.rank = 0
         self.jacobian: np.ndarray | None = None
         """If set, it stands in for the equations' own."""
-        self._latest: tuple[Any, Any] = None, None
+        self._latest: tuple[Hashable, tuple[np.ndarray, np.ndarray]] | None = None
 
     def begin(
         self,
@@ -65,7 +65,7 @@ class EquationObjective(Objective):
     ) -> None:
         """Start a round, and fix its weighting. With ``follow`` the reference moves with x."""
         self._equations, self._reference = equations, None if follow else reference
-        self._latest = None, None
+        self._latest = None
         moments = self._free(self._moments(reference, n_draws, 0)[0].T).T
         variance = moment_variance(moments, self.weights, self._usable(moments.shape[1], diagonal))
         mean_weight = self.processes.mean(self.weights[self.weights > 0])
@@ -74,7 +74,7 @@ class EquationObjective(Objective):
             np.diag(np.diagonal(variance)) if diagonal else variance
         )
 
-    def _usable(self, n_moments: int, diagonal: bool) -> Any:
+    def _usable(self, n_moments: int, diagonal: bool) -> np.ndarray | None:
         """The clusters behind the weighting. Too few of them would make it singular."""
         if self._cluster is None or diagonal:
             return self._cluster
@@ -108,12 +108,12 @@ class EquationObjective(Objective):
     ) -> tuple[Float[np.ndarray, "unit moment"], Float[np.ndarray, "moment param"]]:
         reference = next(point for point in (reference, self._reference, x) if point is not None)
         key = x.tobytes(), reference.tobytes(), replicate
-        if self._latest[0] == key:
+        if self._latest and self._latest[0] == key:
             return self._latest[1]
         equations, draws, seed = self._equations, self._request.draws, self._request.seed
         # Accept-reject is exact only on independent proposals.
-        method = "random" if equations.is_score and not equations.is_smooth else draws
-        keys: list[Any] = [key_of(seed, _FIRST_STREAM + 2 * replicate + k) for k in range(2)]
+        method = "random" if equations.is_score and not equations.is_smooth else str(draws)
+        keys = [key_of(seed, _FIRST_STREAM + 2 * replicate + k) for k in range(2)]
         streams = (
             Stream(words, len(self.weights), count, equations.n_dims, method=method)
             for words, count in zip(keys, equations.counts(n_draws), strict=True)

@@ -4,8 +4,6 @@ The score is the expectation, given what is seen, of the latent vector's own sco
 in its first two moments, so the simulators differ only in how they draw it.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.fitting.likelihood._equations import Equations, Values
-from jaxsim.models import Problem, arrangement, conditioned, natural_places
+from jaxsim.models import LatentLikelihood, Problem, arrangement, conditioned, natural_places
 from jaxsim.runtime import Runner, Task
 from jaxsim.simulators import (
     Rectangle,
@@ -32,6 +30,7 @@ from jaxsim.simulators import (
 class LatentScore(Equations):
     """``simulator`` is ``"ghk"``, ``"gibbs"`` or ``"accept_reject"``."""
 
+    likelihood: LatentLikelihood
     simulator: str = eqx.field(static=True)
     adapt: bool = eqx.field(static=True)
     n_sweeps: int = eqx.field(static=True, default=1)
@@ -106,7 +105,7 @@ class LatentScore(Equations):
         return score, ~(missing > 0.5)
 
 
-def _limits_move(likelihood: Any, params: PyTree, unit: PyTree) -> Array:
+def _limits_move(likelihood: LatentLikelihood, params: PyTree, unit: PyTree) -> Array:
     flat, unravel = ravel_pytree(params)
     direction = unravel(jnp.sqrt(jnp.arange(2, len(flat) + 2, dtype=flat.dtype)))
     limits = jax.jvp(lambda p: jnp.stack(likelihood.latent(p, unit)[2:]), (params,), (direction,))

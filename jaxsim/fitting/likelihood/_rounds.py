@@ -1,7 +1,5 @@
 """The estimating equations that each method gives a model."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsim.errors import ModelError
@@ -17,7 +15,7 @@ from jaxsim.runtime import Processes
 
 def rounds_of(job: Job, adapted: AdaptedLikelihood | None, n_draws: int) -> list[Equations]:
     """The equations to solve in turn. ``adapted`` is the likelihood on fitted draws, if any."""
-    method, problem, likelihood = job.request.method, job.problem, job.problem.log_likelihood
+    method, problem, likelihood = job.method, job.problem, job.problem.log_likelihood
     is_rectangle = likelihood.is_rectangle
     if isinstance(method, MSM | MASS):
         count = method.instrument_draws or max(n_draws, 64)
@@ -50,7 +48,7 @@ def rounds_of(job: Job, adapted: AdaptedLikelihood | None, n_draws: int) -> list
     return [kind(likelihood if adapted is None else adapted)]
 
 
-def _cuts(problem: Problem, depth: int, processes: Processes) -> Any:
+def _cuts(problem: Problem, depth: int, processes: Processes) -> np.ndarray:
     censoring = problem.log_likelihood.censoring
     if censoring is None:
         return np.zeros(1)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsim.errors import Status
 from jaxsim.estimators import STEPS_AMONG_KINKS, covariance, is_settled, missed_curvature
@@ -38,7 +38,7 @@ class Optimum(NamedTuple):
     def has_failed(self) -> bool:
         return int(self.state.status) not in (Status.CONVERGED, Status.RUNNING)
 
-    def with_status(self, status: Status, **fields: Any) -> "Optimum":
+    def with_status(self, status: Status, **fields: np.ndarray) -> "Optimum":
         return self._replace(state=self.state._replace(status=status.value, **fields))
 
     def is_regular(self, coordinates: Coordinates) -> bool:
@@ -75,7 +75,7 @@ class Search:
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.processes.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None
-        self.kinks: Any = 0.0
+        self.kinks: Float[np.ndarray, "param param"] | float = 0.0
         """The curvature that kinks add to the log-likelihood, where it has been measured."""
 
     def adapt(self, x: Vector) -> None:
@@ -154,9 +154,9 @@ class Search:
         return optimum.with_status(status)
 
     def _measure_kinks(self, at: Optimum) -> None:
-        def gradients(points: Any) -> np.ndarray:
+        def gradients(points: Float[Array | np.ndarray, "point param"]) -> np.ndarray:
             return np.stack([self.evaluate(x, at.n_draws)[0].gradient for x in points])
 
         hessian = self.evaluate(at.x, at.n_draws)[0].hessian
         missed = missed_curvature(gradients, at.x, hessian, ~np.asarray(at.state.held))
-        self.kinks = self.kinks - self.mean_weight * missed
+        self.kinks = self.kinks - self.mean_weight * np.asarray(missed)

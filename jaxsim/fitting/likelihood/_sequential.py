@@ -6,21 +6,24 @@ independent draws. With exact probabilities the sum is the score of the cells th
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.fitting.likelihood._equations import Equations, Values
+from jaxsim.models import LatentLikelihood
 from jaxsim.normal import interval_step
 from jaxsim.simulators import cholesky_with_inverse, log_mean_exp, remote
 
 
 class SequentialMoments(Equations):
-    cuts: Float[Array, " cut"]
+    likelihood: LatentLikelihood
+    cuts: Float[Array | np.ndarray, " cut"]
     """The increasing boundaries between the outcome's cells."""
     instrument_draws: int = eqx.field(static=True)
     is_score: ClassVar[bool] = False
@@ -60,7 +63,7 @@ class SequentialMoments(Equations):
         chol, n = cholesky_with_inverse(latent.used_cov)[0], len(latent.mean)
         u = jnp.broadcast_to(uniforms.T, (n, len(uniforms)))
 
-        def advance(carry: tuple[Array, Array], j: Array) -> tuple[Any, Array]:
+        def advance(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
             means, logs = carry
             limits = (forks[j][..., None] - means[j]) / chol[j, j]
             low, high = limits[:, :, 0], limits[:, :, 1]

@@ -1,7 +1,8 @@
 """Fitting a model that has moments or a statistic, and no likelihood."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import PyTree
@@ -15,7 +16,7 @@ from jaxsim.fitting.moments._statistic_conditions import StatisticConditions
 from jaxsim.fitting.moments._unit_conditions import UnitConditions
 from jaxsim.fitting.moments._weighting import given_weighting
 from jaxsim.fitting.request._coordinates import Vector
-from jaxsim.fitting.request._methods import MSM, require_defaults
+from jaxsim.fitting.request._methods import MSM, Indirect, require_defaults
 from jaxsim.fitting.request._options import AutoDraws
 from jaxsim.fitting.request._record import FittedMoments, Job, Outcome, Point
 from jaxsim.fitting.request._uniforms import (
@@ -31,9 +32,9 @@ _MOST_SMOOTHING_BIAS = 0.3
 _LEAST_EFFECTIVE_SHARE = 0.25
 
 
-def _check(job: Job) -> None:
+def _check(job: Job, method: MSM | Indirect) -> None:
     request, function = job.request, job.problem.moments
-    method, n_free = request.method, int((~job.coordinates.fixed).sum())
+    n_free = int((~job.coordinates.fixed).sum())
     if len(function.names) < n_free:
         raise ModelError(
             f"Too few moments: {len(function.names)} cannot identify {n_free} parameters. Add at "
@@ -65,7 +66,9 @@ def _check(job: Job) -> None:
         raise ModelError(f"Antithetic draws come in pairs, and {request.n_draws} is odd.")
 
 
-def _failure(minimum: Minimum, conditions: MomentConditions, labels: Any, arrays: PyTree) -> str:
+def _failure(
+    minimum: Minimum, conditions: MomentConditions, labels: Sequence[object], arrays: PyTree
+) -> str:
     local = minimum.local
     named = (
         some(np.array(conditions.coordinates.names)[local.at_fault].tolist(), 30)
@@ -148,7 +151,7 @@ def _caution(
     variance: Variance,
     errors: tuple,
     share: float,
-    plan: Any,
+    plan: int | AutoDraws | None,
 ) -> str:
     total, noise, bias = errors
     if share < _LEAST_EFFECTIVE_SHARE:
@@ -191,32 +194,33 @@ def _notes(minimum: Minimum, conditions: MomentConditions, flagged: np.ndarray) 
     return notes
 
 
-def _most_draws(job: Job, plan: AutoDraws) -> int:
+def _most_draws(job: Job, plan: AutoDraws, is_antithetic: bool) -> int:
     n_units = (
         job.hardware.processes.total(job.problem.n_units) if job.problem.moments.has_units else 1
     )
     room = int(MOST_UNIFORMS // 16 // (job.problem.n_dims * n_units))
     limit = min(plan.limit, 2 ** max(room.bit_length() - 1, 1))
-    return limit + limit % 2 * job.request.method.antithetic
+    return limit + limit % 2 * is_antithetic
 
 
 def by_moments(job: Job) -> Outcome:
-    _check(job)
+    method = cast(MSM | Indirect, job.method)
+    _check(job, method)
     spec, data, problem, coordinates, request, *_ = job
     is_statistic, x = not problem.moments.has_units, coordinates.start
     given = None if isinstance(request.draws, str) else np.shape(request.draws)[1 - is_statistic :]
     plan = checked_plan(
         request.n_draws, given[0] if given else None, problem.n_dims, _DEFAULT_DRAWS
     )
-    first = given_weighting(request.method.weighting, problem.moments.names)
+    first = given_weighting(method.weighting, problem.moments.names)
     first = spec.first_weighting(data) if first is None else first
 
     def attempt(count: int) -> tuple[tuple[MomentConditions, Minimum, Variance, tuple], int]:
         nonlocal x
         conditions = (StatisticConditions if is_statistic else UnitConditions)(job, count)
-        if 2 * (request.method.lags or 0) > conditions.size:
+        if 2 * (method.lags or 0) > conditions.size:
             raise ModelError(
-                f"lags={request.method.lags} is over half of the {conditions.size:,} rows, which "
+                f"lags={method.lags} is over half of the {conditions.size:,} rows, which "
                 "drives the variance towards zero. Use far fewer, or cov='hac' to have them chosen."
             )
         minimum = GmmSearch(conditions).solve(x, first)
@@ -230,7 +234,11 @@ def by_moments(job: Job) -> Outcome:
         )
         return (conditions, minimum, variance, errors), draws_needed(count, excess)
 
-    counts = (_FIRST_DRAWS, _most_draws(job, plan)) if isinstance(plan, AutoDraws) else (plan, plan)
+    counts = (
+        (_FIRST_DRAWS, _most_draws(job, plan, method.antithetic))
+        if isinstance(plan, AutoDraws)
+        else (plan, plan)
+    )
     conditions, minimum, variance, errors = with_enough_draws(attempt, *counts)
     local = minimum.local
     converged, flagged = local.status == Status.CONVERGED, local.held & ~coordinates.fixed
@@ -245,7 +253,7 @@ def by_moments(job: Job) -> Outcome:
         kind=conditions.kind,
         rows=variance.rows,
         shared_noise=variance.beyond_rows,
-        lags=request.method.lags,
+        lags=method.lags,
     )
     caution, j_test = "", None
     if converged:
@@ -253,9 +261,7 @@ def by_moments(job: Job) -> Outcome:
         message = " ".join(
             filter(None, ["Converged.", *_notes(minimum, conditions, flagged), caution])
         )
-        is_optimal = (
-            isinstance(request.method.weighting, str) and request.method.weighting == "optimal"
-        )
+        is_optimal = isinstance(method.weighting, str) and method.weighting == "optimal"
         j_test = overidentification(
             fitted, minimum.variance.total if is_optimal else variance.total, local.held
         )
@@ -274,6 +280,6 @@ def by_moments(job: Job) -> Outcome:
         is_adapted=False,
         simulation_error=np.hypot(errors[1], errors[2]),
         maxima=minimum.minima,
-        method=type(request.method).__name__.lower(),
+        method=type(method).__name__.lower(),
         j_test=j_test,
     )

@@ -1,13 +1,14 @@
 """What a fit by moments searches on: observed less simulated, as a function of the parameters."""
 
 import abc
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsim.estimators import automatic_lags, inverse_variance, moment_variance, sensitivity
 from jaxsim.fitting.request._coordinates import Vector
+from jaxsim.fitting.request._methods import MSM, Indirect
 from jaxsim.fitting.request._record import FittedMoments, Job, JTest, j_test_of
 from jaxsim.fitting.request._uniforms import MOST_UNIFORMS
 from jaxsim.models import Statistics, UnitMoments
@@ -41,7 +42,7 @@ class MomentConditions(abc.ABC, Generic[Function, _Drawn]):
 
     def __init__(self, job: Job, n_draws: int) -> None:
         self.coordinates, self.request, self.clusters = job.coordinates, job.request, job.clusters
-        self.method, self.n_draws = job.request.method, n_draws
+        self.method, self.n_draws = cast(MSM | Indirect, job.method), n_draws
         function, width = job.problem.moments, self.method.bandwidth
         self.function: Function = function if width is None else function.smoothed(width)
         self.names, self._progress = list(self.function.names), job.progress
@@ -54,7 +55,9 @@ class MomentConditions(abc.ABC, Generic[Function, _Drawn]):
         """The uniforms, or what the model makes of them, where they will be used."""
 
     @abc.abstractmethod
-    def value(self, x: Vector, replicate: int = 0, function: Any = None) -> np.ndarray: ...
+    def value(
+        self, x: Vector, replicate: int = 0, function: Function | None = None
+    ) -> np.ndarray: ...
 
     @abc.abstractmethod
     def _linear(self, x: Vector) -> tuple[np.ndarray, np.ndarray]: ...
@@ -102,7 +105,9 @@ class MomentConditions(abc.ABC, Generic[Function, _Drawn]):
         return drawn
 
 
-def variance_of_rows(rows: np.ndarray, kind: str, clusters: Any, lags: int | None) -> Square:
+def variance_of_rows(
+    rows: np.ndarray, kind: str, clusters: np.ndarray | None, lags: int | None
+) -> Square:
     """The variance of the sum of the units' weighted moments."""
     count = 0 if kind != "hac" else automatic_lags(rows) if lags is None else lags
     return np.asarray(moment_variance(rows, np.ones(len(rows)), clusters, count))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def _are_whole(uniforms: Array, binding: Binding, data: PyTree, params: PyTree) 
 
 
 @compiled
-def _observed(function: Statistics, matching: str, data: PyTree) -> tuple[Any, Array]:
+def _observed(function: Statistics, matching: str, data: PyTree) -> tuple[Array | None, Array]:
     binding = Binding.of(function.simulator, function.statistic, matching, data)
     return binding.estimates, binding.measure(data)
 
@@ -133,7 +132,7 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
 
     def _uniforms(self, replicate: int) -> np.ndarray:
         given, shape, count = self.request.draws, self._shape, self.n_draws
-        key: Any = key_of(self.request.seed, replicate)
+        key = key_of(self.request.seed, replicate)
         if not isinstance(given, str):
             uniforms = require_uniforms(given, ("n_draws", *shape))
             self._is_independent = _look_independent(uniforms)
@@ -157,8 +156,13 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         return self._hardware.dealt(np.split(self._uniforms(replicate), self._n_pieces))
 
     def _run(
-        self, kernel: Callable, pieces: list[Array], x: np.ndarray, *more: Any, function: Any = None
-    ) -> list[Any]:
+        self,
+        kernel: Callable,
+        pieces: list[Array],
+        x: np.ndarray,
+        *more: np.ndarray,
+        function: Statistics | None = None,
+    ) -> list[PyTree]:
         self._progress.step(None, self.n_draws)
         function, options = function or self.function, (self._is_pooled, self._estimates)
         binding = Binding(function.simulator, function.statistic, *options, function.fingerprint)
@@ -166,7 +170,9 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         n_threads = max(self._hardware.n_threads, self._hardware.n_shards)
         return self._programs.map(kernel, pieces, *shared, n_threads=n_threads)
 
-    def value(self, x: np.ndarray, replicate: int = 0, function: Any = None) -> np.ndarray:
+    def value(
+        self, x: np.ndarray, replicate: int = 0, function: Statistics | None = None
+    ) -> np.ndarray:
         values = self._run(_value, self.drawn(replicate), x, function=function)
         return self._target - np.mean(values, axis=0)
 

@@ -1,7 +1,7 @@
 """The mean of the units' moments, its Jacobian and its variance, evaluated from Python."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxsim.draws import Stream
 from jaxsim.estimators import are_shared, centered_moments, noise_of_total, starting_variance
 from jaxsim.fitting.moments._conditions import MomentConditions, Variance, variance_of_rows
 from jaxsim.fitting.request._coordinates import Vector
+from jaxsim.fitting.request._methods import MSM
 from jaxsim.fitting.request._record import Job
 from jaxsim.fitting.request._uniforms import checked_draws, key_of, require_room
 from jaxsim.models import UnitMoments, open_uniforms
@@ -55,19 +56,20 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
         if self._given is not None:
             self._is_shared = bool(are_shared(self._given))
         self._processes.require_same((self._is_shared, n_draws, self.request.seed))
+        self._is_centered = cast(MSM, self.method).centered
         self.is_variance_costly = self._is_shared
         self.kind = "hac" if self.is_serial else "robust"
 
     def _draw(self, replicate: int, start: Vector | None = None) -> Runner:
         n, dims, uniforms = len(self.weights), self.function.n_dims, self._given
-        key: Any = key_of(self.request.seed, replicate)
+        key = key_of(self.request.seed, replicate)
         if uniforms is None:
             uniforms = Stream(
                 key,
                 n,
                 self.n_draws,
                 dims,
-                method=self.request.draws,
+                method=str(self.request.draws),
                 antithetic=self.method.antithetic and dims > 0,
                 shared=self._is_shared,
             )
@@ -81,7 +83,9 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
         task = Task(type(self.function).prepare, self.function, params)
         return self._runner.with_outputs(task, uniforms)
 
-    def _run(self, kernel: Callable, x: Vector, runner: Runner, function: Any = None) -> Outputs:
+    def _run(
+        self, kernel: Callable, x: Vector, runner: Runner, function: UnitMoments | None = None
+    ) -> Outputs:
         self._progress.step(None, self.n_draws)
         params = self.coordinates.params(x)
         return runner.run(Task(kernel, function or self.function, params, n_passes=len(x)))
@@ -90,10 +94,14 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
         with np.errstate(invalid="ignore", over="ignore"):
             return self._processes.total(self.weights @ rows)
 
-    def rows(self, x: Vector, replicate: int = 0, function: Any = None) -> np.ndarray:
+    def rows(
+        self, x: Vector, replicate: int = 0, function: UnitMoments | None = None
+    ) -> np.ndarray:
         return self._run(_moments, x, self.drawn(replicate), function).each
 
-    def value(self, x: Vector, replicate: int = 0, function: Any = None) -> np.ndarray:
+    def value(
+        self, x: Vector, replicate: int = 0, function: UnitMoments | None = None
+    ) -> np.ndarray:
         return self._mean(self.rows(x, replicate, function))
 
     def _linear(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +109,7 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
         return self._mean(rows), jacobian / self._total_weight
 
     def variance(self, x: Vector, *, at_start: bool = False) -> Variance:
-        rows, total, is_centered = self.rows(x), self._processes.total, self.method.centered
+        rows, total, is_centered = self.rows(x), self._processes.total, self._is_centered
         shared = np.zeros((rows.shape[1],) * 2)
         if at_start:
             options = self.weights, self.clusters, self.method.lags or 0

@@ -1,10 +1,10 @@
 """The matrix that weights a model's moments, and what can be wrong with it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsim.errors import ModelError
 from jaxsim.estimators import has_two_steps, second_weighting
@@ -23,7 +23,7 @@ def _in_null_space(matrix: Square, names: Sequence[str]) -> list[str]:
     return [name for name, part in zip(names, parts, strict=True) if part > 1e-4]
 
 
-def given_weighting(weighting: Any, names: Sequence[str]) -> Square | None:
+def given_weighting(weighting: str | ArrayLike, names: Sequence[str]) -> Square | None:
     """The user's own matrix or the identity, or ``None`` if it is to be estimated."""
     n = len(names)
     if isinstance(weighting, str):
@@ -53,18 +53,13 @@ def given_weighting(weighting: Any, names: Sequence[str]) -> Square | None:
     return matrix
 
 
-def explicit(weighting: Any) -> Any:
-    """In ``fit``, "diagonal" takes two steps."""
-    return (
-        "diagonal_two_step" if isinstance(weighting, str) and weighting == "diagonal" else weighting
-    )
-
-
 def chosen_weighting(
-    weighting: Any, first: Square | None, variance: Square, names: Sequence[str]
+    weighting: str | ArrayLike, first: Square | None, variance: Square, names: Sequence[str]
 ) -> Square:
     """``first`` weighted the first step: the user's own matrix, or the model's usual one."""
-    if not has_two_steps(weighting := explicit(weighting)):
+    if isinstance(weighting, str) and weighting == "diagonal":
+        weighting = "diagonal_two_step"
+    if not (isinstance(weighting, str) and has_two_steps(weighting)):
         if first is None:
             raise ModelError(
                 "This model has no usual first step. Use method=MSM(weighting='diagonal')."

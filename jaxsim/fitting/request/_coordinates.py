@@ -15,6 +15,8 @@ from jaxsim.models import ModelFunction, Problem, by_label
 from jaxsim.runtime import shaped_like
 
 Vector = Float[np.ndarray, " param"]
+ByName = Mapping[str, Any] | None
+"""``start``, ``fixed`` or ``bounds``, as the user gives them. A Series serves too."""
 
 
 class Terms(NamedTuple):
@@ -28,17 +30,17 @@ class Terms(NamedTuple):
 
 
 @eqx.filter_jit
-def _report(function: ModelFunction, stored: Any) -> tuple[Array, Array]:
+def _report(function: ModelFunction, stored: PyTree) -> tuple[Array, Array]:
     return function.report(stored), jax.jacfwd(function.report)(stored)
 
 
 @eqx.filter_jit
-def _store(function: ModelFunction, reported: Any) -> Array:
+def _store(function: ModelFunction, reported: PyTree) -> Array:
     return function.store(reported)
 
 
 @eqx.filter_jit
-def _store_derivatives(function: ModelFunction, x: Any, gradient: Any) -> tuple[Array, Array]:
+def _store_derivatives(function: ModelFunction, x: Vector, gradient: Vector) -> tuple[Array, Array]:
     return jax.jacfwd(function.store)(x), jax.hessian(lambda x: gradient @ function.store(x))(x)
 
 
@@ -49,7 +51,7 @@ class Coordinates:
     have one correlation fixed.
     """
 
-    def __init__(self, problem: Problem, start: Any, fixed: Any, bounds: Any) -> None:
+    def __init__(self, problem: Problem, start: ByName, fixed: ByName, bounds: ByName) -> None:
         self._function = problem.function
         self._like = jax.tree.map(np.asarray, problem.start)
         self.parameters = self._function.parameters
@@ -153,7 +155,7 @@ class Coordinates:
         return np.asarray(values), np.asarray(jacobian)
 
 
-def _positions(name: Any, names: list[str], option: str) -> list[int]:
+def _positions(name: str, names: list[str], option: str) -> list[int]:
     """A name stands for one parameter, or for a user's whole array."""
     if name in names:
         return [names.index(name)]
@@ -162,7 +164,7 @@ def _positions(name: Any, names: list[str], option: str) -> list[int]:
     raise ModelError(f"{option} names {name!r}, which is no parameter. Try {nearest(name, names)}.")
 
 
-def _spread(name: Any, value: Any, names: list[str], option: str) -> dict[int, float]:
+def _spread(name: str, value: Any, names: list[str], option: str) -> dict[int, float]:
     positions = _positions(name, names, option)
     if (entries := by_label(name, value, names)) is not None:
         positions, value = [names.index(entry) for entry in entries], list(entries.values())
@@ -177,13 +179,17 @@ def _spread(name: Any, value: Any, names: list[str], option: str) -> dict[int, f
     return dict(zip(positions, values.tolist(), strict=True))
 
 
-def values_by_position(given: Any, names: list[str], option: str) -> dict[int, float]:
+def values_by_position(
+    given: ByName | pd.Series, names: list[str], option: str
+) -> dict[int, float]:
     """``start`` or ``fixed``, by each parameter's place among ``names``."""
     parts = (_spread(name, value, names, option) for name, value in _items(given, option))
     return {k: value for part in parts for k, value in part.items()}
 
 
-def limits_by_position(given: Any, names: list[str]) -> dict[int, tuple[float, float]]:
+def limits_by_position(
+    given: ByName | pd.Series, names: list[str]
+) -> dict[int, tuple[float, float]]:
     limits = {}
     for name, pair in _items(given, "bounds"):
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
@@ -194,7 +200,7 @@ def limits_by_position(given: Any, names: list[str]) -> dict[int, tuple[float, f
     return limits
 
 
-def _items(given: Any, option: str) -> list[tuple[Any, Any]]:
+def _items(given: ByName | pd.Series, option: str) -> list[tuple[Any, Any]]:
     if given is None:
         return []
     if not isinstance(given, Mapping | pd.Series):

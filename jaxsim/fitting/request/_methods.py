@@ -2,18 +2,20 @@
 
 import dataclasses
 import numbers
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsim.errors import ModelError, did_you_mean, require_count, spell_checked
 from jaxsim.estimators import WEIGHTINGS
 from jaxsim.fitting.request._options import MSL
+from jaxsim.models import ModelFunction
 
 _PROBIT_SIMULATORS = ("ghk", "frequency", "importance", "stern", "parabolic_cylinder")
 
 
-def _require_choice(name: str, value: Any, choices: tuple) -> None:
+def _require_choice(name: str, value: object, choices: tuple) -> None:
     if value not in choices:
         raise ModelError(
             f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
@@ -21,7 +23,7 @@ def _require_choice(name: str, value: Any, choices: tuple) -> None:
         )
 
 
-def _require_counts(options: Any, *names: str) -> None:
+def _require_counts(options: object, *names: str) -> None:
     for name in names:
         value = getattr(options, name)
         if not (value is None is getattr(type(options), name)):
@@ -62,7 +64,7 @@ class MSS:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Matching:
-    weighting: Any = "optimal"
+    weighting: str | ArrayLike = "optimal"
     lags: int | None = None
     antithetic: bool = False
     bandwidth: float | None = None
@@ -194,7 +196,7 @@ Method = MSL | MSS | MSM | MASS | SEM | Indirect
 _BY_NAME = {"msl": MSL, "mss": MSS, "msm": MSM, "sem": SEM, "mass": MASS, "indirect": Indirect}
 
 
-def checked_method(method: Any, function: Any, model: str) -> Method:
+def checked_method(method: str | Method | None, function: ModelFunction, model: str) -> Method:
     offered = function.methods
     if method is None:
         return _BY_NAME[offered[0]]()

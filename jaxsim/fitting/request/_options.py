@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import statistics
-from typing import Any
+from collections.abc import Iterable
 
 from jaxsim.errors import ModelError, did_you_mean, near_names, require_count, spell_checked
 
@@ -55,7 +55,7 @@ class MSL:
             )
 
 
-def nearest(name: Any, known: Any) -> str:
+def nearest(name: object, known: Iterable[object]) -> str:
     """The valid names that are most like a misspelt one, or else all of them."""
     names = [str(one) for one in known]
     return ", ".join(near_names(name, names) or names)

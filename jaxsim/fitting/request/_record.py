@@ -4,31 +4,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
-from jaxsim.fitting.request._coordinates import Coordinates, Vector
+from jaxsim.fitting.request._coordinates import ByName, Coordinates, Vector
+from jaxsim.fitting.request._methods import Method
+from jaxsim.fitting.request._options import AutoDraws
 from jaxsim.fitting.request._progress import Progress
+from jaxsim.fitting.request._uniforms import DrawsOption
 from jaxsim.models import Model, Problem, Specification
-from jaxsim.runtime import Hardware, Processes, Runner
+from jaxsim.runtime import Devices, Hardware, Processes, Runner
+
+Cluster = str | ArrayLike | None
+"""A column's name, or labels."""
 
 
 class Request(NamedTuple):
     """The options of :func:`fit`."""
 
-    method: Any = None
-    n_draws: Any = None
-    draws: Any = "sobol"
+    method: str | Method | None = None
+    n_draws: int | AutoDraws | None = None
+    draws: DrawsOption = "sobol"
     seed: int = 0
     adapt: bool | None = None
-    start: Any = None
-    fixed: Any = None
-    bounds: Any = None
+    start: ByName = None
+    fixed: ByName = None
+    bounds: ByName = None
     n_starts: int | None = None
     cov: str = "robust"
-    cluster: Any = None
+    cluster: Cluster = None
     progress: bool | None = None
-    devices: Any = None
-    dtype: Any = None
+    devices: Devices = None
+    dtype: DTypeLike | None = None
 
 
 class Job(NamedTuple):
@@ -39,7 +47,7 @@ class Job(NamedTuple):
     problem: Problem
     coordinates: Coordinates
     request: Request
-    """Its ``method`` is an object."""
+    method: Method
     clusters: Int[np.ndarray, " unit"] | None
     hardware: Hardware
     progress: Progress
@@ -78,7 +86,7 @@ class Point(NamedTuple):
     names: list[str]
     values: Vector
     """The reported parameters."""
-    params: Any
+    params: PyTree
     """The stored parameters, shaped like the problem's start."""
     jacobian: Float[np.ndarray, "param param"]
     stored_jacobian: Float[np.ndarray, "param param"]
@@ -88,7 +96,9 @@ class Point(NamedTuple):
     flagged: Bool[np.ndarray, " param"]
 
     @staticmethod
-    def at(coordinates: Coordinates, x: Vector, held: Any, flagged: np.ndarray) -> "Point":
+    def at(
+        coordinates: Coordinates, x: Vector, held: Array | np.ndarray, flagged: np.ndarray
+    ) -> "Point":
         values, jacobian = coordinates.reported(x)
         stored = coordinates.params(x), jacobian, coordinates.stored_jacobian(x)
         marks = coordinates.fixed, np.asarray(held), flagged
@@ -198,5 +208,5 @@ class Fit(NamedTuple):
         frequencies = self.frequencies()
         return not np.allclose(self.weights(), 1 if frequencies is None else frequencies, 1e-12, 0)
 
-    def clusters(self, cluster: Any) -> np.ndarray:
+    def clusters(self, cluster: Cluster) -> np.ndarray:
         return self.spec.clusters(self.data, cluster)

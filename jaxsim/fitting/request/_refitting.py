@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsim.errors import ModelError
-from jaxsim.fitting.request._coordinates import limits_by_position, values_by_position
+from jaxsim.fitting.request._coordinates import ByName, limits_by_position, values_by_position
 from jaxsim.models import Specification
 
 
@@ -31,7 +31,9 @@ def changed_options(
     return options
 
 
-def _completed(start: Mapping[str, Any], inherited: Any, spec: Specification) -> Any:
+def _completed(
+    start: Mapping[str, Any], inherited: ByName, spec: Specification
+) -> ByName | pd.Series:
     """A start that names only some of the user's parameters, with the others as they were."""
     if set(spec.named_arrays) <= set(start):
         return start
@@ -44,7 +46,9 @@ def _completed(start: Mapping[str, Any], inherited: Any, spec: Specification) ->
     return pd.Series({names[k]: value for k, value in sorted((old | new).items())}, dtype=float)
 
 
-def _allowed(start: Any, fixed: Any, bounds: Any, spec: Specification) -> Any:
+def _allowed(
+    start: ByName | pd.Series, fixed: ByName, bounds: ByName, spec: Specification
+) -> ByName | pd.Series:
     """The start, moved inside the bounds, and without what may contradict a fixed value."""
     parameters = spec.function.parameters
     names = [parameter.name for parameter in parameters]

@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxsim.draws import METHODS, Stream
 from jaxsim.errors import DataError, ModelError, did_you_mean, is_count
 from jaxsim.estimators import shifted
 from jaxsim.fitting.request._options import AutoDraws
 
+DrawsOption = str | ArrayLike
+"""The name of a method, or the uniforms themselves."""
 _Estimate = TypeVar("_Estimate")
 MOST_DRAWS = 2**30
 MOST_UNIFORMS = 2**28
 
 
-def key_of(seed: Any, replicate: int = 0) -> np.ndarray:
+def key_of(seed: int, replicate: int = 0) -> np.ndarray:
     """The words of ``jax.random.key(seed)``, without compiling anything, or unrelated ones."""
     if not is_count(seed, 0) or seed >= 2**63:
         raise ModelError(f"seed must be a whole number, zero or more, not {seed!r}.")
@@ -28,17 +32,19 @@ def key_of(seed: Any, replicate: int = 0) -> np.ndarray:
 class Uniforms:
     """Replicate zero is the fit's own uniforms. The others measure its simulation error."""
 
-    def __init__(self, draws: Any, seed: Any, n_units: int, n_dims: int, dtype: Any) -> None:
+    def __init__(
+        self, draws: DrawsOption, seed: int, n_units: int, n_dims: int, dtype: DTypeLike
+    ) -> None:
         key_of(seed)
         self._seed, self._n_units, self._n_dims, self._dtype = seed, n_units, n_dims, dtype
         self._method = draws if isinstance(draws, str) else None
         self.given = None if isinstance(draws, str) else checked_draws(draws, n_units, n_dims)
-        if self.given is None:
-            require_method(draws)
+        if self._method is not None:
+            require_method(self._method)
 
-    def make(self, n_draws: int, replicate: int, *, may_be_longer: bool) -> Any:
+    def make(self, n_draws: int, replicate: int, *, may_be_longer: bool) -> Stream | np.ndarray:
         """With ``may_be_longer``, one shape serves every number of draws, and compiles once."""
-        key: Any = key_of(self._seed, replicate)
+        key = key_of(self._seed, replicate)
         if self.given is None:
             length = MOST_DRAWS if may_be_longer and self._method != "mlhs" else n_draws
             return Stream(
@@ -85,7 +91,7 @@ def require_method(draws: str) -> None:
 
 
 def checked_plan(
-    n_draws: Any, n_given: int | None, n_dims: int, default: AutoDraws
+    n_draws: int | AutoDraws | None, n_given: int | None, n_dims: int, default: AutoDraws
 ) -> int | AutoDraws:
     """How many draws to take, or how to decide that."""
     if not (n_draws is None or isinstance(n_draws, AutoDraws) or is_count(n_draws)):
@@ -99,12 +105,12 @@ def checked_plan(
     return n_draws if isinstance(n_draws, AutoDraws) else int(n_draws) if n_draws else default
 
 
-def checked_draws(draws: Any, n_units: int, n_dims: int) -> np.ndarray:
+def checked_draws(draws: DrawsOption, n_units: int, n_dims: int) -> np.ndarray:
     return require_uniforms(draws, (n_units, "n_draws", n_dims), "(n_units, n_draws, n_dims)")
 
 
 def require_uniforms(
-    draws: Any, shape: tuple[int | str, ...], meaning: str = "(n_draws, *shape)"
+    draws: DrawsOption, shape: tuple[int | str, ...], meaning: str = "(n_draws, *shape)"
 ) -> np.ndarray:
     """The user's array. A name in ``shape`` stands for any positive length."""
     try:

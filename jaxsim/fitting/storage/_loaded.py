@@ -19,7 +19,7 @@ from jaxsim.data import (
     restricted_formulas,
 )
 from jaxsim.errors import DataError, ModelError
-from jaxsim.fitting.request._record import Description, Fit, Point, Request
+from jaxsim.fitting.request._record import Cluster, Description, Fit, Point, Request
 from jaxsim.models import Model, Specification
 
 
@@ -129,9 +129,10 @@ class LoadedFit(Fit):
     def frequencies(self) -> np.ndarray | None:
         return self.source.frequencies
 
-    def clusters(self, cluster: Any) -> np.ndarray:
+    def clusters(self, cluster: Cluster) -> np.ndarray:
         source, n_units = self.source, len(self.weights())
-        if np.ndim(cluster) == 0 or source.has_data:
+        is_name = cluster is None or np.ndim(cluster) == 0
+        if is_name or source.has_data:
             data = source.required_data()
             if isinstance(data, ChoiceData) and data.counts is not None:
                 return source.spec.clusters(data, cluster)
@@ -143,7 +144,7 @@ class LoadedFit(Fit):
             # Only the model knows which rows make a unit.
             if source.model is not None or not (is_by_row or type(cluster) is np.ndarray):
                 return source.spec.clusters(data, cluster)
-            if np.ndim(cluster) == 0:
+            if is_name:
                 if not isinstance(data, Mapping | pd.DataFrame) or cluster not in data:
                     raise DataError(f"cluster names {cluster!r}, which is not in the data.")
                 cluster = np.asarray(data[cluster])

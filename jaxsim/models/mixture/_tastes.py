@@ -1,11 +1,11 @@
 """Choice models whose utility is ``x @ coefficients``, with coefficients that vary over units."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.models.base._functions import UnitLikelihood
 from jaxsim.models.mixture._marginals import Marginal
@@ -82,6 +82,27 @@ class HasTastes(UnitLikelihood):
 
         Without ``scaled``, :meth:`common_scale` does not count.
         """
+
+
+class HasShares(Protocol):
+    """What a choice model supplies in order to offer the method ``"msm"``."""
+
+    @property
+    def share_dims(self) -> int:
+        """How many uniforms make one draw of :meth:`shares`."""
+        ...
+
+    def shares(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"], simulator: str = ...
+    ) -> Float[Array, "case alternative"]: ...
+
+    def chosen(self, unit: PyTree) -> Int[Array, " case"]: ...
+
+    def utility_moments(
+        self, params: PyTree, unit: PyTree
+    ) -> tuple[Float[Array, "case alternative"], Float[Array, "case alternative alternative"]]: ...
+
+    def shortened(self, length: int) -> Self: ...
 
 
 class LogitMixture(HasTastes):
