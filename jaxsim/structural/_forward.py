@@ -121,12 +121,12 @@ class _OddsMoments(UserFunction, UnitMoments):
         gaps = self.log_policy[unit["state"]] - self._values(params, unit["state"], visits)
         return jnp.einsum("ha,hak->k", gaps, instruments)
 
-    def details(
+    def with_details(
         self, params: PyTree, unit: PyTree, prepared: PyTree
-    ) -> Float[Array, "action moment"]:
-        """The moments' slope in this state's log probabilities. Their part in the future drops
-        out, since values are flat in the policy at its optimum."""
-        return prepared[1].sum(axis=0)
+    ) -> tuple[Float[Array, " moment"], Float[Array, "action moment"]]:
+        """The details are the moments' slope in this state's log probabilities. Their part in the
+        future drops out, since values are flat in the policy at its optimum."""
+        return self.evaluate(params, unit, prepared), prepared[1].sum(axis=0)
 
 
 def _first_stage(counts: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -45,12 +45,11 @@ class MarketMoments(VectorFunction, UnitMoments):
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     has_large_residuals = True
+    """Real markets often reject the moments by far, which the search then has to allow for."""
 
     @property
     def linear_params(self) -> int:
         return self.n_linear
-
-    """Real markets often reject the moments by far, which the search then has to allow for."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,14 +92,17 @@ class MarketMoments(VectorFunction, UnitMoments):
         limits = {"tolerance": self.tolerance, "max_steps": self.max_steps, "order": 1}
         return fixed_point(contraction, logit, mu, **limits)
 
-    def details(self, params: PyTree, unit: PyTree, prepared: Agents) -> Products:
-        """Each product's unobserved quality, with any fixed effects still in it."""
+    def with_details(
+        self, params: PyTree, unit: PyTree, prepared: Agents
+    ) -> tuple[Float[Array, " moment"], Products]:
+        """The details are each product's unobserved quality, with any fixed effects still in it."""
         delta = self.mean_utilities(params, unit, prepared).x
-        return delta - unit["x1"] @ params[: self.n_linear]
+        quality = delta - unit["x1"] @ params[: self.n_linear]
+        # The instruments are free of the fixed effects, so those drop out of the sample's sum.
+        return quality @ unit["z"], quality
 
     def evaluate(self, params: PyTree, unit: PyTree, prepared: Agents) -> Float[Array, " moment"]:
-        # The instruments are free of the fixed effects, so those drop out of the sample's sum.
-        return self.details(params, unit, prepared) @ unit["z"]
+        return self.with_details(params, unit, prepared)[0]
 
     def market(self, params: Array, unit: PyTree, uniforms: Array) -> "Market":
         agents = self.prepare(params, unit, uniforms)

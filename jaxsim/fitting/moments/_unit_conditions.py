@@ -24,22 +24,22 @@ _SHARED_REPLICATES = 200
 _REACH = 3
 
 
-def _moments(function: UnitMoments, params: PyTree, pair: Prepared) -> Array:
-    return function.evaluate(params, *pair)
+def _moments(function: UnitMoments, params: PyTree, pair: Prepared) -> tuple[Array, Array | None]:
+    return function.with_details(params, *pair)
 
 
 def _with_jacobian(function: UnitMoments, params: PyTree, pair: Prepared) -> Outputs:
     x, params_at = flattened(params)
-    twice = jax.jacfwd(lambda x: (function.evaluate(params_at(x), *pair),) * 2, has_aux=True)
-    return Outputs(*twice(x)[::-1])
+
+    def moments(x: Array) -> tuple[Array, PyTree]:
+        both = _moments(function, params_at(x), pair)
+        return both[0], both
+
+    return Outputs(*jax.jacfwd(moments, has_aux=True)(x)[::-1])
 
 
 def _extras(function: UnitMoments, params: PyTree, pair: Prepared) -> tuple[Array | None, ...]:
     return function.observed(pair[0]), function.effective_share(params, *pair)
-
-
-def _details(function: UnitMoments, params: PyTree, pair: Prepared) -> Array | None:
-    return function.details(params, *pair)
 
 
 class UnitConditions(MomentConditions[UnitMoments, Runner]):
@@ -57,6 +57,7 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
             self._is_shared = bool(are_shared(self._given))
         self._processes.require_same((self._is_shared, n_draws, self.request.seed))
         self._is_centered = cast(MSM, self.method).centered
+        self._latest_rows: tuple[Vector, tuple[np.ndarray, np.ndarray | None]] | None = None
         self.is_variance_costly = self._is_shared
         self.kind = "hac" if self.is_serial else "robust"
 
@@ -97,7 +98,15 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
     def rows(
         self, x: Vector, replicate: int = 0, function: UnitMoments | None = None
     ) -> np.ndarray:
-        return self._run(_moments, x, self.drawn(replicate), function).each
+        if replicate or function is not None:
+            return self._run(_moments, x, self.drawn(replicate), function).each[0]
+        return self._own(x)[0]
+
+    def _own(self, x: Vector) -> tuple[np.ndarray, np.ndarray | None]:
+        """The rows and details on the fit's own uniforms. A variance often follows at one point."""
+        if self._latest_rows is None or not np.array_equal(x, self._latest_rows[0]):
+            self._latest_rows = x.copy(), self._run(_moments, x, self.drawn(0)).each
+        return self._latest_rows[1]
 
     def value(
         self, x: Vector, replicate: int = 0, function: UnitMoments | None = None
@@ -105,11 +114,13 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
         return self._mean(self.rows(x, replicate, function))
 
     def _linear(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
-        rows, jacobian, _ = self._run(_with_jacobian, x, self.drawn(0))
-        return self._mean(rows), jacobian / self._total_weight
+        each, jacobian, _ = self._run(_with_jacobian, x, self.drawn(0))
+        self._latest_rows = x.copy(), each
+        return self._mean(each[0]), jacobian / self._total_weight
 
     def variance(self, x: Vector, *, at_start: bool = False) -> Variance:
-        rows, total, is_centered = self.rows(x), self._processes.total, self._is_centered
+        rows, details = self._own(x)
+        total, is_centered = self._processes.total, self._is_centered
         shared = np.zeros((rows.shape[1],) * 2)
         if at_start:
             options = self.weights, self.clusters, self.method.lags or 0
@@ -118,8 +129,8 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
             return Variance(np.diag(scale), shared, None, shared)
         weighted = centered_moments(rows, self.weights, self._processes) if is_centered else rows
         weighted = self.weights[:, None] * np.asarray(weighted)
-        if self.function.has_details:
-            weighted = self._spec.variance_rows(self._run(_details, x, self.drawn(0)).each)
+        if details is not None:
+            weighted = self._spec.variance_rows(details)
             weighted = (weighted - weighted.mean(axis=0) * is_centered) / self.size
         if self._is_shared:
             count = max(_SHARED_REPLICATES, 10 * rows.shape[1])
@@ -131,7 +142,7 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
             runs = np.stack([rows, self.rows(x, 1)])
             with np.errstate(invalid="ignore"):
                 noise = np.asarray(noise_of_total(runs, self.weights, False, self._processes)[0])
-            shared = noise if self.function.has_details else shared
+            shared = shared if details is None else noise
         return Variance(sampling + shared, noise, weighted, shared)
 
     def extras(self, x: Vector) -> tuple[Float[np.ndarray, " moment"] | None, float]:
@@ -152,7 +163,7 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
             )
             x = next((point for point in points if self.extras(point)[1] > 0.7), x)
         with np.errstate(invalid="ignore", over="ignore"):
-            change = self._run(_moments, x, self._draw(0, x)).each - self.rows(x)
+            change = self._run(_moments, x, self._draw(0, x)).each[0] - self.rows(x)
             noise = self._mean(self.weights[:, None] * change**2)
             noise += 2 * np.diagonal(variance.beyond_rows)
             # Five times the noise is no accident, and a third of a standard error matters.

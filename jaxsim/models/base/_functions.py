@@ -267,13 +267,11 @@ class UnitMoments(MomentFunction):
         """Under importance sampling, the fraction of the draws that still counts."""
         return None
 
-    def details(self, params: PyTree, unit: PyTree, prepared: PyTree) -> Array | None:
-        """What the specification's ``variance_rows`` needs, unless the units are those rows."""
-        return None
-
-    @property
-    def has_details(self) -> bool:
-        return type(self).details is not UnitMoments.details
+    def with_details(
+        self, params: PyTree, unit: PyTree, prepared: PyTree
+    ) -> tuple[Float[Array, " moment"], Array | None]:
+        """The moments, and what ``variance_rows`` needs, unless the units are those rows."""
+        return self.evaluate(params, unit, prepared), None
 
     @property
     def methods(self) -> tuple[str, ...]:

@@ -133,7 +133,7 @@ class Specification(abc.ABC):
         return None
 
     def variance_rows(self, details: np.ndarray) -> np.ndarray:
-        """Independent rows whose sum varies as that of the moments does, from their ``details``."""
+        """Independent rows whose sum varies as that of the moments does, from their details."""
         raise NotImplementedError
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
