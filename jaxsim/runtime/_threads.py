@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import importlib
 import os
 import sys
 import threading
@@ -25,6 +26,8 @@ _ABANDONED = contextvars.ContextVar("abandoned", default=())
 
 @functools.cache
 def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    # Only loaded libraries are found, and JAX would load SciPy's LAPACK in the middle of a fit.
+    importlib.import_module("scipy.linalg")
     return threadpoolctl.ThreadpoolController()
 
 

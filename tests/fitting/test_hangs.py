@@ -63,6 +63,22 @@ def test_a_likelihood_that_solves_batches_of_systems_ends(n_fits):
     assert output_of(SYSTEMS, n_fits, timeout=240 + 10 * n_fits) == f"{n_fits} 4 True True".split()
 
 
+FIRST_SOLVE = """
+import jax.numpy as jnp, threadpoolctl
+from jaxsim.runtime import one_blas_thread
+
+with one_blas_thread():
+    jnp.linalg.inv(jnp.eye(3)).block_until_ready()
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    print(max((pool["num_threads"] for pool in pools), default=1))
+"""
+
+
+def test_the_blas_that_jax_loads_at_its_first_solve_keeps_to_one_thread():
+    """Its threads spin, which on a busy machine turns seconds into minutes."""
+    assert output_of(FIRST_SOLVE) == ["1"]
+
+
 DEMAND = """
 import sys, jaxsim, pandas, pyblp
 cars = pandas.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
