@@ -84,8 +84,11 @@ def in_threads(
     # The caller only waits, since Ctrl-C cannot reach a thread that is inside XLA.
     try:
         running = [_workers(os.getpid()).submit(work) for _ in range(min(n_threads, len(items)))]
-        for worker in concurrent.futures.as_completed(running):
-            worker.result()
+        while running:
+            # A signal need not wake a thread that waits, so each wait is short.
+            ended, running = concurrent.futures.wait(running, 0.1, "FIRST_EXCEPTION")
+            for worker in ended:
+                worker.result()
     finally:
         # The tasks that have begun cannot be stopped, and end by themselves.
         abandoned.set()

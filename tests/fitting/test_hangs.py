@@ -149,7 +149,7 @@ def test_only_a_fork_after_jax_has_started_is_refused(order, expected):
 
 
 ABANDONED = """
-import signal, threading, jaxsim
+import _thread, signal, time, jaxsim
 from every_model import choices, survey
 from jaxsim.runtime import _programs, n_cores
 
@@ -159,8 +159,10 @@ in_threads, begun = _programs.in_threads, []
 def watched(task, pieces, n_threads):
     def counted(piece):
         begun.append(int((piece >= 0).sum()))
-        if len(begun) == 1:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        if piece is pieces[0]:
+            # Like a signal that comes just before the caller's wait, this one does not wake it.
+            time.sleep(0.2)
+            _thread.interrupt_main()
         return task(piece)
     return in_threads(counted if len(pieces) > 50 else task, pieces, n_threads)
 

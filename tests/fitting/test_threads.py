@@ -36,7 +36,8 @@ def test_overlapping_fits_give_blas_its_threads_back():
     def counts():
         return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 
-    with threadpoolctl.threadpool_limits(2, "blas"):
+    # The first use loads SciPy's BLAS, which adds a pool.
+    with one_blas_thread(), threadpoolctl.threadpool_limits(2, "blas"):
         before, first, second = counts(), one_blas_thread(), one_blas_thread()
         first.__enter__()
         second.__enter__()
