@@ -4,6 +4,7 @@ import ast
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, MutableMapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,8 @@ from jaxsim.errors import ModelError
 
 from . import _code
 from ._arithmetic import Value, kind
-from ._expressions import Evaluation, FirstData, as_columns
-from ._lags import Timeline
-from ._messages import Groups, listing
+from ._expressions import Evaluation, as_columns
+from ._messages import listing
 from ._parsing import names_in
 
 Rows = Bool[np.ndarray, " row"]
@@ -26,24 +26,13 @@ State = MutableMapping[str, dict[str, Value]]
 _ASKS_IF_MISSING = set("fillna isfinite isna isnan isnull nan_to_num notna notnull".split())
 
 
+@dataclass(eq=False, repr=False)
 class AroundBlanks(Evaluation):
     """In the other rows a factor repeats one of its values, for the caller to discard."""
 
-    def __init__(
-        self,
-        text: str,
-        inputs: pd.DataFrame,
-        groups: Groups,
-        timeline: Timeline | None,
-        first: FirstData,
-        blank: Blank | None,
-        *,
-        is_first: bool,
-    ) -> None:
-        super().__init__(text, inputs, groups, timeline, first, is_first=is_first)
-        self._blank = blank
-        self.parts: dict[str, Evaluation] = {}
-        """For each factor, the evaluation on its own rows."""
+    blank: Blank | None
+    parts: dict[str, Evaluation] = field(default_factory=dict, init=False)
+    """For each factor, the evaluation on its own rows."""
 
     def factor(self, code: str, state: State) -> Value:
         rows = self._rows(code)
@@ -60,9 +49,9 @@ class AroundBlanks(Evaluation):
         return _taken(value, np.maximum(np.cumsum(rows) - 1, 0))
 
     def _blanks(self, code: str) -> dict[str, Rows]:
-        if self._blank is None:
+        if self.blank is None:
             return {}
-        return {name: self._blank(name) for name, _ in names_in(code, list(self.inputs.columns))}
+        return {name: self.blank(name) for name, _ in names_in(code, list(self.inputs.columns))}
 
     def _rows(self, code: str) -> Rows:
         blanks = self._blanks(code).values()

@@ -77,29 +77,24 @@ class Lag(NamedTuple):
     cure: str
 
 
+@dataclass(eq=False, repr=False)
 class Evaluation:
     """The factors of one formula on one table.
 
     It uses the statistics in `first`, and with `is_first` it records those that are new.
     """
 
-    def __init__(
-        self,
-        text: str,
-        inputs: pd.DataFrame,
-        groups: Groups,
-        timeline: Timeline | None,
-        first: FirstData,
-        *,
-        is_first: bool,
-    ) -> None:
-        self.text, self.inputs, self.groups, self.timeline = text, inputs, groups, timeline
-        self.first, self.is_first = first, is_first
-        self.values: dict[str, Value] = {}
-        """Each factor that has been evaluated."""
-        self.lags: dict[str, Lag] = {}
-        self.cautions: list[str] = []
-        self.state: MutableMapping[str, dict[str, Value]] = {}
+    text: str
+    inputs: pd.DataFrame
+    groups: Groups
+    timeline: Timeline | None
+    first: FirstData
+    is_first: bool = field(kw_only=True)
+    values: dict[str, Value] = field(default_factory=dict, init=False)
+    """Each factor that has been evaluated."""
+    lags: dict[str, Lag] = field(default_factory=dict, init=False)
+    cautions: list[str] = field(default_factory=list, init=False)
+    state: MutableMapping[str, dict[str, Value]] = field(default_factory=dict, init=False)
 
     def factor(self, code: str, state: MutableMapping[str, dict[str, Value]]) -> Value:
         """One factor's values. `state` is that of the stateful transforms."""
