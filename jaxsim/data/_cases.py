@@ -1,4 +1,4 @@
-"""Which case and unit each row belongs to, and the checks on choices and rankings."""
+"""Which case and unit each row belongs to, and the checks on choices."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -284,41 +284,3 @@ def check_available(
             f"No alternative is available in {some('case', cases, empty)}. "
             "Correct their availability, or drop these cases whole."
         )
-
-
-def check_ranks(
-    rank: Float[np.ndarray, "case alternative"],
-    available: Bool[np.ndarray, "case alternative"],
-    cases: pd.Index,
-    name: Hashable,
-) -> None:
-    """Each case ranks some of its available alternatives 1, 2, 3 and so on."""
-    ordered = np.sort(np.where(rank == 0, np.inf, rank), axis=1)
-    ranked = np.isfinite(ordered)
-    faults = [
-        (
-            (rank < 0) | (rank != np.round(rank)),
-            "has negative or fractional ranks",
-            "Use 1 for the best, and 0 or a missing value for an unranked alternative.",
-        ),
-        (
-            (rank > 0) & ~available,
-            "ranks an unavailable alternative",
-            "Correct its availability, or leave it unranked.",
-        ),
-        (~ranked[:, :1], "ranks nothing", "Drop these cases whole."),
-        (
-            (ordered[:, 1:] == ordered[:, :-1]) & ranked[:, 1:],
-            "has tied ranks",
-            "Break the ties. Alternatives that tie for last place can be left unranked, with 0.",
-        ),
-        (
-            (ordered != np.arange(1, rank.shape[1] + 1)) & ranked,
-            "skips a rank",
-            "Number each case's ranks 1, 2, 3 and so on, and check for removed rows.",
-        ),
-    ]
-    for bad, fault, cure in faults:
-        if bad.any():
-            where = some("case", cases, bad.any(axis=1))
-            raise DataError(f"Column {show(name)} {fault} in {where}. {cure}")

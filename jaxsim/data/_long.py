@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 from jaxsim.errors import DataError
 
 from . import _columns, _frames, _units
-from ._cases import check_ranks, match_codes
+from ._cases import match_codes
 from ._messages import Groups, listing, show, some
 
 
@@ -144,10 +144,7 @@ def read_counts(
             "Correct its availability, or set its count to zero.",
         ),
     ]
-    for bad, fault, cure in faults:
-        if bad.any():
-            where = some("case", cases.labels, np.asarray(bad.any(axis=1)))
-            raise DataError(f"Column {name} {fault} in {where}. {cure}")
+    _refuse_first(faults, values.name, cases)
     if not counts.any():
         raise DataError(f"Column {name} is zero in every row. For prediction, leave count= out.")
     return counts.astype(np.int64)
@@ -159,11 +156,44 @@ def read_rank(
     alternative: Int[np.ndarray, " row"],
     available: Bool[np.ndarray, "case alternative"],
 ) -> Int[np.ndarray, "case alternative"]:
-    """Ranks from 1 for the best, with 0 for an unranked alternative."""
+    """Each case ranks some of its available alternatives 1, 2, 3 and so on, and the others 0."""
     rank = np.zeros(available.shape)
     rank[cases.of_row, alternative] = _columns.numbers(values, cases, missing=0.0)
-    check_ranks(rank, available, cases.labels, values.name)
+    ordered = np.sort(np.where(rank == 0, np.inf, rank), axis=1)
+    ranked = np.isfinite(ordered)
+    faults = [
+        (
+            (rank < 0) | (rank != np.round(rank)),
+            "has negative or fractional ranks",
+            "Use 1 for the best, and 0 or a missing value for an unranked alternative.",
+        ),
+        (
+            (rank > 0) & ~available,
+            "ranks an unavailable alternative",
+            "Correct its availability, or leave it unranked.",
+        ),
+        (~ranked[:, :1], "ranks nothing", "Drop these cases whole."),
+        (
+            (ordered[:, 1:] == ordered[:, :-1]) & ranked[:, 1:],
+            "has tied ranks",
+            "Break the ties. Alternatives that tie for last place can be left unranked, with 0.",
+        ),
+        (
+            (ordered != np.arange(1, available.shape[1] + 1)) & ranked,
+            "skips a rank",
+            "Number each case's ranks 1, 2, 3 and so on, and check for removed rows.",
+        ),
+    ]
+    _refuse_first(faults, values.name, cases)
     return rank.astype(np.int64)
+
+
+def _refuse_first(faults: list[tuple[np.ndarray, str, str]], name: Hashable, cases: Groups) -> None:
+    """Raise the first fault that some case has. Each is its bad cells, its wording and its cure."""
+    for bad, fault, cure in faults:
+        if bad.any():
+            where = some("case", cases.labels, np.asarray(bad.any(axis=1)))
+            raise DataError(f"Column {show(name)} {fault} in {where}. {cure}")
 
 
 def best_of(
