@@ -1,7 +1,7 @@
 """Which case and unit each row belongs to, and the checks on choices."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -108,6 +108,12 @@ class Cells:
             return pd.Series(categories, name=name)
         column = _frames.get(self.frame, name)
         return pd.Series(column.array.take(self.row), name=name, dtype=column.dtype, copy=False)
+
+    def take(self, cells: Int[np.ndarray, " taken"] | slice, cases: Groups) -> "Cells":
+        """Some of the cells, as those of other cases."""
+        changed = {name: x.iloc[cells].reset_index(drop=True) for name, x in self.changed.items()}
+        alternative, row = self.alternative[cells], self.row[cells]
+        return replace(self, cases=cases, alternative=alternative, row=row, changed=changed)
 
     @property
     def may_be_blank(self) -> bool:

@@ -19,16 +19,7 @@ def by_chooser(data: ChoiceData) -> ChoiceData:
     people, available, cells = data.counts[case, choice], data.available[case], data._cells
     labels = pd.MultiIndex.from_arrays([data.cases[case], data.alternatives[choice]])
     cell_of = np.cumsum(data.available).reshape(data.available.shape) - 1
-    taken = cell_of[case][available]
-    cells = replace(
-        cells,
-        cases=Groups("case", labels, np.nonzero(available)[0]),
-        alternative=cells.alternative[taken],
-        row=cells.row[taken],
-        changed={
-            name: old.iloc[taken].reset_index(drop=True) for name, old in cells.changed.items()
-        },
-    )
+    cells = cells.take(cell_of[case][available], Groups("case", labels, np.nonzero(available)[0]))
     return replace(
         data,
         units=labels,

@@ -71,15 +71,7 @@ def in_parts(
     edges = units, cases, np.searchsorted(cells.cases.of_row, cases)
     for k in range(n_parts):
         unit, case, cell = (slice(at[k], at[k + 1]) for at in edges)
-        part = replace(
-            cells,
-            cases=Groups("case", data.cases[case], cells.cases.of_row[cell] - case.start),
-            alternative=cells.alternative[cell],
-            row=cells.row[cell],
-            changed={
-                name: x.iloc[cell].reset_index(drop=True) for name, x in cells.changed.items()
-            },
-        )
+        by_case = Groups("case", data.cases[case], cells.cases.of_row[cell] - case.start)
         yield replace(
             data,
             **dict.fromkeys(["choice", "rank", "counts"]),
@@ -89,6 +81,6 @@ def in_parts(
             available=data.available[case],
             time=None if data.time is None else data.time[case],
             weights=data.weights[unit],
-            _cells=part,
+            _cells=cells.take(cell, by_case),
             _slots=data._slots[unit],
         )
