@@ -149,10 +149,9 @@ class Evaluation:
 
     def operate(self, name: str, *operands: Value) -> Value:
         """An operator, named as in `ast`."""
-        if name not in _COMPARISONS:
-            operands = tuple(map(_arithmetic.native, operands))
         if name in _COMPARISONS:
             return self._compare(_COMPARISONS[name], operands)
+        operands = tuple(map(_arithmetic.native, operands))
         if name in _BITWISE:
             return self._join(_BITWISE[name], *operands)
         if name == "BitXor":

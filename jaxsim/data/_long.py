@@ -70,7 +70,6 @@ def read_choice(
         is_label = all_labels and not varies.any() and len(values) > n_cases
     else:
         is_label = all_labels or varies.mean() < 0.5
-    if not all_flags:
         _refuse_counts(values, varies, cases)
     if is_label and is_numbered:
         raise DataError(
