@@ -112,9 +112,7 @@ class ChoiceDesign:
             kept += ((n_blank < n_cells) | (n_cells == 0)).tolist()
         if not all(kept):
             self._kept = np.array([True] * (len(self.names) - len(kept)) + kept)
-            self.names = tuple(
-                name for name, own in zip(self.names, self._kept, strict=True) if own
-            )
+            self.names = tuple(itertools.compress(self.names, self._kept))
 
     @property
     def has_constants(self) -> bool:

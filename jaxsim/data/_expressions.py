@@ -6,6 +6,7 @@ meaning that it has in statistics. The formula's text, and so each parameter's n
 
 import ast
 import datetime
+import functools
 import operator
 from collections.abc import Callable, Collection, MutableMapping
 from dataclasses import dataclass, field
@@ -256,10 +257,7 @@ class Evaluation:
                 "overwrite the next with the result. Nest the calls, as in "
                 "np.maximum(a, np.maximum(b, c)), or write np.log(x) / np.log(base)."
             )
-
-        def applied(*operands: Value) -> Value:
-            return function(*operands, **options)
-
+        applied = functools.partial(function, **options)
         if name in _COMPARING_CALLS:
             return self._compare(applied, args)
         if name == "invert" and is_dummy(args[0]):

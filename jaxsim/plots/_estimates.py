@@ -78,8 +78,7 @@ def coefficients(
 
 def _refitted(result: Result, **options: Any) -> Result:
     """A fit that fails leaves a gap in the picture, and few draws are asked for on purpose."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
         return result.refit(n_starts=None, **options)
 
 
