@@ -176,13 +176,8 @@ class AdaptedMixture(AdaptedLikelihood):
     def _coefficients(self, latent: Array) -> Float[Array, "row draw"]:
         values, z, spreads = self._split(latent)
         bounded = np.array(self.mixing.bounded, dtype=int)
-        if not len(bounded):
-            return self.mixing.link(values)
-        return (
-            self.mixing.link(values)
-            .at[bounded]
-            .add(spreads * self.mixing.base_of_normal(z)[bounded])
-        )
+        deviations = spreads * self.mixing.base_of_normal(z)[bounded]
+        return self.mixing.link(values).at[bounded].add(deviations)
 
     def weighted_draws(
         self, params: PyTree, unit: Adapted, uniforms: Array
@@ -217,26 +212,13 @@ class AdaptedMixture(AdaptedLikelihood):
             values, z, spreads = self._split(latent)
             draw = terms(self._coefficients(latent), shared)
             _, slope, second = with_two_derivatives(mixing.link, values)
-            slopes, curvature = (
-                [slope, jnp.zeros_like(z)],
-                [second * draw.score[:n_rows], -jnp.ones_like(z)],
-            )
-            if len(bounded):
-                parts = with_two_derivatives(mixing.base_of_normal, z)
-                base, gain, curve, score = (x[bounded] for x in (*parts, draw.score))
-                slopes = [slope, slopes[1].at[bounded].set(spreads * gain), base]
-                curvature = [
-                    curvature[0],
-                    curvature[1].at[bounded].add(score * spreads * curve),
-                    score * gain,
-                ]
-            draw = chain(
-                draw,
-                n_rows,
-                acts_on,
-                jnp.concatenate(slopes),
-                (rows, columns, jnp.concatenate(curvature)),
-            )
+            parts = with_two_derivatives(mixing.base_of_normal, z)
+            base, gain, curve, score = (x[bounded] for x in (*parts, draw.score))
+            slope_in_z = jnp.zeros_like(z).at[bounded].set(spreads * gain)
+            second_in_z = jnp.full_like(z, -1).at[bounded].add(score * spreads * curve)
+            slopes = jnp.concatenate([slope, slope_in_z, base])
+            curvature = jnp.concatenate([second * draw.score[:n_rows], second_in_z, score * gain])
+            draw = chain(draw, n_rows, acts_on, slopes, (rows, columns, curvature))
             prior = jnp.zeros_like(draw.score).at[n_rows : len(diagonal)].set(z)
             return draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)
 
