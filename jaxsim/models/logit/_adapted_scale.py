@@ -55,26 +55,15 @@ class _Layout(NamedTuple):
     factors: Float[Array, "node other other"]
 
 
-def _quadratic(site: Site, at: Placement, frame: Array) -> tuple[Array, Array]:
-    """The log posterior's slope at zero and its precision, in the frame's coordinates."""
-    location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
-    moves = (loadings * site.gain) @ frame
-    slope = site.natural - site.information @ jnp.append(
-        location + loadings @ site.offset, at.shared
-    )
-    information = moves.T @ site.information[:, : len(location)] @ moves
-    return slope @ moves, jnp.eye(len(frame), dtype=frame.dtype) + information
-
-
 def _ruler(site: Site, at: Placement, frame: Array) -> Float[Array, " 2"]:
-    slope, precision = _quadratic(site, at, frame)
+    slope, precision = site.quadratic(at, frame)
     _, inverse = cholesky_with_inverse(precision)
     return jnp.stack([inverse[:, 0] @ (inverse @ slope), jnp.linalg.norm(inverse[:, 0])])
 
 
 def _given_level(site: Site, level: Array, at: Placement, frame: Array) -> tuple[Array, Array]:
     """The others' mean, and a triangular factor of their covariance."""
-    slope, precision = _quadratic(site, at, frame)
+    slope, precision = site.quadratic(at, frame)
     _, inverse = cholesky_with_inverse(precision[1:, 1:])
     return inverse.T @ (inverse @ (slope[1:] - precision[1:, 0] * level)), inverse.T
 

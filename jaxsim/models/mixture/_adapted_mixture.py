@@ -44,6 +44,15 @@ class Site(NamedTuple):
     offset: Float[Array, " dim"]
     gain: Float[Array, " dim"]
 
+    def quadratic(self, at: Placement, frame: Float[Array, "dim dim"]) -> tuple[Array, Array]:
+        """The log posterior's slope at zero and its precision, in the frame's coordinates."""
+        location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
+        moves = loadings @ (self.gain[:, None] * frame)
+        values = jnp.append(location + loadings @ self.offset, at.shared)
+        slope = self.natural - self.information @ values
+        information = moves.T @ self.information[:, : len(location)] @ moves
+        return slope @ moves, jnp.eye(len(frame), dtype=frame.dtype) + information
+
 
 def _mode_within(
     log_likelihood: Callable[[Array], Array],
@@ -150,16 +159,13 @@ class AdaptedMixture(AdaptedLikelihood):
 
         A bounded coefficient's own row holds only its centre.
         """
-        site, bounded = unit.proposal, np.array(self.mixing.bounded, dtype=int)
-        matrix, shared, constant = self.place(params, unit.unit)
+        at, bounded = self.place(params, unit.unit), np.array(self.mixing.bounded, dtype=int)
+        matrix, shared, constant = at
         location, loadings = matrix[:, 0], matrix[:, 1:]
         identity = jnp.eye(self.n_dims, dtype=matrix.dtype)
-        moves = loadings @ (identity * site.gain)
-        at = jnp.append(location + loadings @ site.offset, shared)
-        slope = site.natural - site.information @ at
-        precision = identity + moves.T @ site.information[:, : len(matrix)] @ moves
+        slope, precision = unit.proposal.quadratic(at, identity)
         _, inverse = cholesky_with_inverse(precision)
-        normals = inverse.T @ jnp.column_stack([inverse @ (slope @ moves), identity])
+        normals = inverse.T @ jnp.column_stack([inverse @ slope, identity])
         constant += jnp.log(jnp.where(identity == 1, inverse, 1)).sum()
 
         first = np.eye(1, self.n_dims + 1, dtype=matrix.dtype)
