@@ -186,11 +186,13 @@ class LogitLikelihood(LogitMixture):
 
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         """Each case's utilities and their covariance, to first order in the random terms."""
-        mixing, (matrix, fixed, _) = self.mixing, self.place(params)
-        centre, slope, _ = with_two_derivatives(mixing.link, matrix[:, :1])
-        x = unit["x"][..., np.array([*mixing.columns, *mixing.fixed_columns])]
-        loadings = x[..., : len(matrix)] @ (slope * matrix[:, 1:])
-        return x @ jnp.append(centre, fixed), loadings @ loadings.swapaxes(1, 2)
+        matrix, fixed, _ = self.place(params)
+
+        def utility(latent: Float[Array, " row"]) -> Float[Array, "case alternative"]:
+            return unit["x"] @ self.in_columns(self.mixing.link(latent[:, None]), fixed)[:, 0]
+
+        loadings = jax.jacfwd(utility)(matrix[:, 0]) @ matrix[:, 1:]
+        return utility(matrix[:, 0]), loadings @ loadings.swapaxes(1, 2)
 
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks

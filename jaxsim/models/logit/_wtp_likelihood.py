@@ -78,15 +78,6 @@ class WtpLikelihood(LogitLikelihood):
     def common_scale(self, params: PyTree, unit: PyTree) -> Marginal:
         return super().marginal(params, unit, self.price)
 
-    def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
-        matrix, fixed, _ = self.place(params)
-
-        def utility(latent: Float[Array, " row"]) -> Float[Array, "case alternative"]:
-            return unit["x"] @ self.in_columns(self.mixing.link(latent[:, None]), fixed)[:, 0]
-
-        loadings = jax.jacfwd(utility)(matrix[:, 0]) @ matrix[:, 1:]
-        return utility(matrix[:, 0]), loadings @ loadings.swapaxes(1, 2)
-
     def terms(self, unit: PyTree, *, concave: bool = False) -> Callable[[Array, Array], PerDraw]:
         row = self.mixing.columns.index(self.price)
         return functools.partial(_scaled_terms, self.rivals(unit), row, concave)
