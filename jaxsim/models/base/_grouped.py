@@ -3,9 +3,6 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxsim.data import PanelData, grouped
 from jaxsim.models.base._model import Specification
 
@@ -23,12 +20,6 @@ class GroupedSpecification(Specification):
 
     def count(self, data: Any) -> int:
         return self.table(data).n_rows
-
-    def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
-        return self.table(data).weights
-
-    def unit_labels(self, data: Any) -> Any:
-        return self.table(data).units
 
     def like(self, data: Any, changed: PanelData) -> Any:
         """The changed table, as a frame unless the data were a table."""

@@ -51,14 +51,14 @@ class Specification(abc.ABC):
         """The number of observations."""
 
     def weights(self, data: Any) -> Float[np.ndarray, " unit"]:
-        return data.weights
+        return self.table(data).weights
 
     def frequencies(self, data: Any) -> Int[np.ndarray, " unit"] | None:
         """How many independent units each stands for, unless all are one. Weights include it."""
         return None
 
     def unit_labels(self, data: Any) -> Sequence[Any]:
-        return data.units
+        return self.table(data).units
 
     def clusters(self, data: Any, cluster: Any) -> Int[np.ndarray, " unit"]:
         return self.table(data).cluster_codes(cluster)
