@@ -7,8 +7,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.models.base._functions import Parameter
+from jaxsim.models.logit._logit_likelihood import logit_derivatives
 from jaxsim.models.mixture._marginals import Marginal
-from jaxsim.models.mixture._tastes import LogitMixture, Tastes
+from jaxsim.models.mixture._tastes import LogitMixture, Tastes, of_choices
 from jaxsim.simulators import Derivatives
 
 
@@ -75,7 +76,7 @@ class ClassLikelihood(LogitMixture):
     ) -> Float[Array, ""]:
         coefficients, prior = self.tastes(params, unit, uniforms)
         logs = self.log_probabilities(unit, coefficients)
-        return jax.nn.logsumexp(prior + jnp.where(_chosen(unit), logs, 0).sum(axis=(0, 1)))
+        return jax.nn.logsumexp(prior + of_choices(unit, logs))
 
     def predict(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]
@@ -102,32 +103,20 @@ class ClassLikelihood(LogitMixture):
         The score is the posterior mean of the scores that a known class would give. The Hessian
         is the posterior mean of their Hessians, plus the posterior covariance of those scores.
         """
-        coefficients, prior = self.tastes(params, unit, uniforms)
-        chosen, z = _chosen(unit), unit["z"]
-        # Differencing first makes a regressor that is constant within cases exactly zero.
-        x = unit["x"] - jnp.where(chosen, unit["x"], 0).sum(axis=1, keepdims=True)
-        logs = self.log_probabilities({**unit, "x": x}, coefficients)
-        joint = prior + jnp.where(chosen, logs, 0).sum(axis=(0, 1))
+        prior, z = self.tastes(params, unit, uniforms).log_weights, unit["z"]
+        logs, slopes, hessians = jax.vmap(logit_derivatives, (0, None))(params["mean"], unit)
+        joint = prior + logs
         value, posterior, shares = jax.nn.logsumexp(joint), jax.nn.softmax(joint), jnp.exp(prior)
 
-        p = jnp.where(unit["available"][:, :, None], jnp.exp(logs), 0)
-        mean = jnp.einsum("tjc,tjk->ctk", p, x)
-        second = jnp.einsum("tjc,tjkl->ckl", p, x[..., None] * x[..., None, :])
-        spread = second - jnp.einsum("ctk,ctl->ckl", mean, mean)
-        identity = jnp.eye(len(prior), dtype=x.dtype)
-        in_tastes = -identity[:, :, None] * mean.sum(axis=1)
+        identity = jnp.eye(len(prior), dtype=slopes.dtype)
+        in_tastes = identity[:, :, None] * slopes
         in_membership = (identity - shares)[:, 1:, None] * z
         scores = jnp.concatenate([jax.vmap(jnp.ravel)(s) for s in (in_tastes, in_membership)], 1)
         score = posterior @ scores
 
-        n = coefficients.size
-        of_tastes = jnp.einsum("cd,ckl->ckdl", identity * posterior, spread).reshape(n, n)
+        n = slopes.size
+        of_tastes = jnp.einsum("cd,ckl->ckdl", identity * posterior, hessians).reshape(n, n)
         of_shares = (identity * shares - jnp.outer(shares, shares))[1:, 1:]
         hessian = ((scores - score).T * posterior) @ (scores - score)
-        hessian = hessian.at[:n, :n].add(-of_tastes)
+        hessian = hessian.at[:n, :n].add(of_tastes)
         return value, score, hessian.at[n:, n:].add(-jnp.kron(of_shares, jnp.outer(z, z)))
-
-
-def _chosen(unit: PyTree) -> Array:
-    alternatives = jnp.arange(unit["available"].shape[1])
-    return ((unit["choice"][:, None] == alternatives) & unit["available"])[:, :, None]

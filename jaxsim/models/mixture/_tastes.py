@@ -142,6 +142,10 @@ class LogitMixture(HasTastes):
         """The unit's tastes given its choices."""
         coefficients, prior = self.tastes(params, unit, uniforms)
         logs = self.log_probabilities(unit, coefficients)
-        chosen = (unit["choice"][:, None] == jnp.arange(logs.shape[1])) & unit["available"]
-        likelihood = jnp.where(chosen[:, :, None], logs, 0).sum(axis=(0, 1))
-        return Tastes(coefficients, jax.nn.log_softmax(prior + likelihood))
+        return Tastes(coefficients, jax.nn.log_softmax(prior + of_choices(unit, logs)))
+
+
+def of_choices(unit: PyTree, logs: Float[Array, "case alternative draw"]) -> Float[Array, " draw"]:
+    """The log probability of all the unit's choices, from that of each alternative."""
+    chosen = (unit["choice"][:, None] == jnp.arange(logs.shape[1])) & unit["available"]
+    return jnp.where(chosen[:, :, None], logs, 0).sum(axis=(0, 1))
