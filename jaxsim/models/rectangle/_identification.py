@@ -17,11 +17,6 @@ from jaxsim.models.rectangle._canonical import LatentLikelihood
 from jaxsim.runtime import Outputs, Runner, Task
 
 
-def _used_cov(function: LatentLikelihood, params: PyTree, part: PyTree) -> tuple[Array, Array]:
-    latent = function.latent(params, part)
-    return latent.used_cov, ~latent.is_free[:, None] & ~latent.is_free
-
-
 def _gram(function: LatentLikelihood, params: PyTree, unit: PyTree) -> Outputs:
     """Cross products of the changes that each reported parameter makes to the covariances.
 
@@ -33,8 +28,8 @@ def _gram(function: LatentLikelihood, params: PyTree, unit: PyTree) -> Outputs:
 
     def one(part: PyTree) -> Array:
         def seen(scale: Array) -> Array:
-            cov, used = _used_cov(function, {**params, "scale": scale}, part)
-            return jnp.where(used, cov, 0).ravel()
+            latent = function.latent({**params, "scale": scale}, part)
+            return jnp.where(latent.is_free[:, None] | latent.is_free, 0, latent.cov).ravel()
 
         change = jax.jacfwd(seen)(params["scale"]) @ to_stored
         change = jnp.column_stack([change, seen(params["scale"])])
@@ -114,7 +109,7 @@ def require_identified(
 
 def _is_nearly_singular(function: LatentLikelihood, params: PyTree, unit: PyTree) -> Array:
     def one(part: PyTree) -> Array:
-        cov, _ = _used_cov(function, params, part)
+        cov = function.latent(params, part).used_cov
         size = jax.lax.rsqrt(jnp.diagonal(cov))
         return jnp.linalg.eigvalsh(cov * size[:, None] * size)[0]
 
