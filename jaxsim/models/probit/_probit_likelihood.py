@@ -88,6 +88,11 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
     def latent(self, params: PyTree, unit: PyTree) -> Latent:
         return self._differences(params, unit, unit["worse"], unit["better"], unit["compared"])
 
+    def _less_first(self, params: PyTree, part: PyTree) -> Latent:
+        """Utilities less that of the first alternative."""
+        everyone = jnp.indices(part["available"].shape)[1]
+        return self._differences(params, part, everyone, 0 * everyone, everyone > 0)
+
     def tastes(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
         mixing = self.mixing
         z = normal.quantile(uniforms[:, : len(mixing.dims)].T)
@@ -130,14 +135,8 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
         return unit["available"].size
 
     def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-        """Utilities less that of the first alternative."""
-
-        def one(part: PyTree, own: Array) -> Array:
-            everyone = jnp.indices(part["available"].shape)[1]
-            return self._differences(params, part, everyone, 0 * everyone, everyone > 0).draw(own)
-
-        parts = self.parts(unit)
-        drawn = jax.vmap(one)(parts, uniforms.reshape(len(parts["x"]), -1))
+        latents = jax.vmap(self._less_first, (None, 0))(params, self.parts(unit))
+        drawn = jax.vmap(Latent.draw)(latents, uniforms.reshape(latents.mean.shape))
         return drawn.reshape(unit["available"].shape)
 
     @property
@@ -153,12 +152,8 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
 
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         """Each case's utilities less the first alternative's, and their covariance."""
-
-        def case(one: PyTree) -> tuple[Array, Array]:
-            everyone = jnp.arange(unit["x"].shape[1])[None]
-            return self._differences(params, one, everyone, 0 * everyone, everyone > 0)[:2]
-
-        return jax.vmap(case)(jax.tree.map(lambda leaf: leaf[:, None], unit))
+        cases = jax.tree.map(lambda leaf: leaf[:, None], unit)
+        return jax.vmap(self._less_first, (None, 0))(params, cases)[:2]
 
     def shares(
         self, params: PyTree, unit: PyTree, uniforms: Array, simulator: str = "ghk"
