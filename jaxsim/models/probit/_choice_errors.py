@@ -108,22 +108,18 @@ class ChoiceErrors:
         rho = [self.serial.start] * len(self._rho_names) if self.serial else []
         return np.concatenate([across, np.full(len(self._with_effects), 0.7), rho])
 
-    def _triangle(self, values: Array) -> Float[Array, "other other"]:
+    def _triangle(self, values: Array, corner: float) -> Float[Array, "other other"]:
         rows, columns = self.entries()
         n = len(self.order)
         places = (rows * n + columns)[:, None] == np.arange(n * n)
-        return (values[: len(rows)] @ places.astype(values.dtype)).reshape(n, n)
-
-    def _corner(self, dtype: Any) -> np.ndarray:
-        return np.diag(np.arange(len(self.order)) == 0).astype(dtype)
+        first = corner * (np.arange(n * n) == 0).astype(values.dtype)
+        return (values[: len(rows)] @ places.astype(values.dtype) + first).reshape(n, n)
 
     def _within_case(self, scale: Array) -> Float[Array, "alternative alternative"]:
         identity = jnp.eye(len(self.labels), dtype=scale.dtype)
         if self.across == "independent":
             return identity
-        factor = self._triangle(scale)
-        if self.across == "general":
-            factor += _ROOT_TWO * self._corner(scale.dtype)
+        factor = self._triangle(scale, corner=_ROOT_TWO if self.across == "general" else 0.0)
         factor = identity[:, np.array(self.order)] @ factor
         idiosyncratic = 0
         if self.across == "factor":
@@ -152,13 +148,13 @@ class ChoiceErrors:
         if self.across != "general":
             return scale
         rows, columns = self.entries()
-        chol = self._triangle(scale) + _ROOT_TWO * self._corner(scale.dtype)
+        chol = self._triangle(scale, corner=_ROOT_TWO)
         return scale.at[: len(rows)].set((chol @ chol.T)[rows, columns])
 
     def store(self, scale: Array) -> Array:
         if self.across != "general":
             return scale
         rows, columns = self.entries()
-        half = self._triangle(scale) + 2 * self._corner(scale.dtype)
+        half = self._triangle(scale, corner=2.0)
         chol = forgiving_cholesky(half + jnp.tril(half, -1).T)
         return scale.at[: len(rows)].set(chol[rows, columns])
