@@ -6,10 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._functions import UnitLikelihood
 from jaxsim.models.user._digest import shapes_and_digest
 
 _UNTRACEABLE = (
@@ -44,6 +47,15 @@ def traced(name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, st
             "jaxsim.normal.quantile(uniforms) or jaxsim.draws for random numbers. The cause is "
             f"shown above: {str(error).splitlines()[0]}"
         ) from error
+
+
+def on_few_draws(function: Any, params: PyTree, unit: PyTree) -> Array:
+    """One unit's log-likelihood or moments."""
+    uniforms = np.random.default_rng(0).uniform(0.05, 0.95, (4, function.n_dims))
+    params, own = jax.tree.map(jnp.asarray, (params, uniforms))
+    if isinstance(function, UnitLikelihood):
+        return function(params, unit, own)
+    return function.evaluate(params, unit, function.prepare(params, unit, own))
 
 
 def entry_names(value: Any, stem: str, *, inside: bool = False) -> list[str]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int, PyTree
@@ -24,9 +23,10 @@ from jaxsim.data import (
     without_empty_rows,
 )
 from jaxsim.errors import DataError, ModelError, did_you_mean, require_count
-from jaxsim.models.base._functions import ModelFunction, Parameter, UnitLikelihood
+from jaxsim.models.base._functions import ModelFunction, Parameter
 from jaxsim.models.base._model import Model, Specification, bound, require_distinct
 from jaxsim.models.base._problem import Problem
+from jaxsim.models.user._tracing import on_few_draws
 from jaxsim.models.user._user_columns import named_lookups, refuse_missing
 from jaxsim.models.user._user_padding import moves_with_padding
 from jaxsim.models.user._user_parameters import (
@@ -128,7 +128,7 @@ class UserSpecification(Specification):
         """Refuse a table's missing values, where the function reads them."""
         if not isinstance(data := as_pandas(data), PanelData | pd.DataFrame):
             return
-        one = functools.partial(_tried, self.function, self._start)
+        one = functools.partial(on_few_draws, self.function, self._start)
         refuse_missing(jax.vmap(one), data, self.arrays(data), by_unit=True)
 
     def doubts(self, data: Any) -> list[str]:
@@ -141,8 +141,7 @@ class UserSpecification(Specification):
         ]
 
     def _reads_padding(self, data: PanelData) -> bool:
-        masked = self._masked(data)
-        return moves_with_padding(_tried, self.function, self._start, data.columns(), masked)
+        return moves_with_padding(self.function, self._start, data.columns(), self._masked(data))
 
     def _masked(self, data: PanelData) -> ModelFunction | None:
         """The function with the padding left out, if the model knows where that enters."""
@@ -188,15 +187,6 @@ class UserSpecification(Specification):
                 raise DataError(f"cluster names {cluster!r}, which is not in the data.{near}")
             cluster = np.asarray(data[cluster])
         return cluster_codes(cluster, self.unit_labels(data))
-
-
-def _tried(function: Any, params: PyTree, unit: PyTree) -> Array:
-    """One unit's log-likelihood or moments, on a few draws."""
-    uniforms = np.random.default_rng(0).uniform(0.05, 0.95, (4, function.n_dims))
-    params, own = jax.tree.map(jnp.asarray, (params, uniforms))
-    if isinstance(function, UnitLikelihood):
-        return function(params, unit, own)
-    return function.evaluate(params, unit, function.prepare(params, unit, own))
 
 
 def as_arrays(data: Any) -> PyTree:

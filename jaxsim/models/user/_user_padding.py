@@ -1,7 +1,6 @@
 """Whether a user's function takes the padding of a panel's shorter units for data."""
 
 import contextlib
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -9,30 +8,26 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models.base._functions import ModelFunction, UnitLikelihood
+from jaxsim.models.user._tracing import on_few_draws
 from jaxsim.runtime import compiled
 
 Columns = dict[str, np.ndarray]
-Evaluate = Callable[[ModelFunction, PyTree, Columns], Array]
 
 _MOST_UNITS_TRIED = 8
 
 
 @compiled
 def _at_two_points(
-    evaluate: Evaluate, function: ModelFunction, start: PyTree, units: Columns
+    function: ModelFunction, start: PyTree, units: Columns
 ) -> Float[Array, "point unit *moment"]:
     flat, unravel = ravel_pytree(start)
     nearby = flat + 0.02 * (abs(flat) + 0.1) * np.random.default_rng(0).uniform(0.5, 1, len(flat))
-    each = jax.vmap(lambda x, unit: evaluate(function, unravel(x), unit), (None, 0))
+    each = jax.vmap(lambda x, unit: on_few_draws(function, unravel(x), unit), (None, 0))
     return jax.vmap(each, (0, None))(jax.numpy.stack([flat, nearby]), units)
 
 
 def moves_with_padding(
-    evaluate: Evaluate,
-    function: ModelFunction,
-    start: PyTree,
-    columns: Columns,
-    masked: ModelFunction | None,
+    function: ModelFunction, start: PyTree, columns: Columns, masked: ModelFunction | None
 ) -> bool:
     """Whether some short units' terms change if the padding goes, or else if it is filled in.
 
@@ -45,7 +40,7 @@ def moves_with_padding(
 
     def terms(units: Columns, function: ModelFunction) -> np.ndarray:
         with jax.enable_x64(True):
-            first, second = np.asarray(_at_two_points(evaluate, function, start, units))
+            first, second = np.asarray(_at_two_points(function, start, units))
         # A constant in a log-likelihood moves no estimate.
         with np.errstate(invalid="ignore"):
             return second - first if isinstance(function, UnitLikelihood) else second
