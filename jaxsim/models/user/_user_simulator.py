@@ -45,14 +45,11 @@ class UserSimulator(eqx.Module):
     def smoothed(self, bandwidth: float) -> "UserSimulator":
         return self if self.bandwidth is None else dataclasses.replace(self, bandwidth=bandwidth)
 
-    def _own(self, params: PyTree, data: PyTree, uniforms: Array) -> PyTree:
-        # Copies of the containers, since a function may well assign to data["y"].
-        data = jax.tree.map(jnp.asarray, data)
-        return self.function(dict(params), data, uniforms, **at_bandwidth(self.bandwidth))
-
     def __call__(self, params: PyTree, data: PyTree, uniforms: Array) -> PyTree:
         """One data set. Entries of a dict that the function leaves out stay as they are."""
-        made = self._own(params, data, uniforms)
+        # Copies of the containers, since a function may well assign to data["y"].
+        copied = jax.tree.map(jnp.asarray, data)
+        made = self.function(dict(params), copied, uniforms, **at_bandwidth(self.bandwidth))
         is_partial = self.mimics_data and isinstance(made, Mapping) and isinstance(data, Mapping)
         return {**data, **made} if is_partial else made
 
