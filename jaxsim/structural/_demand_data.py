@@ -159,19 +159,15 @@ class DemandSpecification(GroupedSpecification):
         return self._table if data is self._frame else super().table(data)
 
     def doubts(self, data: Any) -> list[str]:
-        return list(self._doubts(self.table(data)))
-
-    def _doubts(self, table: PanelData) -> Iterator[str]:
-        yield from ignored_in_products(table)
+        texts = list(ignored_in_products(self.table(data)))
         share = str(self._model.share)
         if terms := self._linear.names_that_read(share) + self._random.names_that_read(share):
-            yield (
+            texts.append(
                 f"The terms {quoted(terms)} are made from {share!r}, so they depend on unobserved "
                 "quality. They are taken as exogenous, with no instrument, which biases the "
                 "estimates. Leave them out."
             )
-        if self._agents is not None:
-            yield from self._agents.doubts()
+        return texts if self._agents is None else [*texts, *self._agents.doubts()]
 
     def _notes(self) -> Iterator[str]:
         if self._model.instruments is None:
