@@ -20,7 +20,6 @@ from jaxsim.models import (
     UserModel,
     checked_labels,
     independent_columns,
-    named_entries,
 )
 from jaxsim.solvers import Quadratic, newton_steps
 from jaxsim.structural._bellman import Program
@@ -77,7 +76,7 @@ class _OddsMoments(UserFunction, UnitMoments):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(entry.name for entry in named_entries(self.shapes))
+        return tuple(entry.name for entry in self.parameters)
 
     @property
     def n_dims(self) -> int:
