@@ -106,11 +106,8 @@ class DynamicChoice(UserModel):
         _require_discount(changes.get("discount", self.program.discount), self.program.horizon)
         if not callable(moves := changes.get("transitions", self.program.transitions)):
             changes["transitions"] = np.array(moves, dtype=float)
-        program, names = (
-            dataclasses.replace(self.program, **changes),
-            named_start(result.params, self.labels),
-        )
-        program, moves = _checked(program, names)
+        names = named_start(result.params, self.labels)
+        program, moves = _checked(dataclasses.replace(self.program, **changes), names)
         n_actions, n_states, _ = moves.shape
         levels = {"period": program.horizon, "state": n_states, "action": n_actions}
         levels = {name: range(count) for name, count in levels.items() if count}
@@ -194,10 +191,8 @@ class _PathLikelihood(UserFunction, UnitLikelihood):
     def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
         """A path of states and choices from the unit's first state."""
         shocks = normal.quantile(uniforms[: self.n_dims]) if self.n_dims else jnp.zeros(0)
-        policy, moves = (
-            jnp.exp(self.program.log_policy(params, shocks)),
-            self.program.parts(params, shocks)[1],
-        )
+        policy = jnp.exp(self.program.log_policy(params, shocks))
+        _, moves = self.program.parts(params, shocks)
 
         def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             period, u = now

@@ -192,10 +192,8 @@ class _PatentSpecification(GroupedSpecification):
 
     def simulate(self, params: PyTree, data: Any, rng: np.random.Generator) -> Any:
         arrays, function = self.arrays(data), self.log_likelihood
-        task, no_draws = (
-            Task(type(function).predict, function, params),
-            np.zeros((len(arrays["size"]), 1, 0)),
-        )
+        task = Task(type(function).predict, function, params)
+        no_draws = np.zeros((len(arrays["size"]), 1, 0))
         chances = self.each_unit(task, data, arrays, no_draws)
         counts = rng.multinomial(
             arrays["size"].round().astype(int), np.pad(chances, ((0, 0), (0, 1)))

@@ -165,10 +165,8 @@ class _PanelSpecification(Specification):
         return np.where(is_low, -np.inf, y), np.where(is_high, np.inf, y)
 
     def doubts(self, data: PanelData) -> list[str]:
-        y, limits = (
-            self.design.outcome(data),
-            zip(self.censoring or (), ("lower", "upper"), strict=False),
-        )
+        y = self.design.outcome(data)
+        limits = zip(self.censoring or (), ("lower", "upper"), strict=False)
         return [text for limit in limits if (text := heap_inside(y, data.observed, *limit))]
 
     def _times(self, data: PanelData) -> Float[np.ndarray, "unit slot"]:

@@ -89,11 +89,8 @@ class Targets:
                 "cov has labels and values has none, so their orders may differ. Pass values as a "
                 "Series or a dict, or cov as an array."
             )
-        self.cov, self.data, n = (
-            np.atleast_2d(np.array(cov, dtype=float)),
-            private(data),
-            len(self.values),
-        )
+        self.cov, self.data = np.atleast_2d(np.array(cov, dtype=float)), private(data)
+        n = len(self.values)
         if self.cov.shape != (n, n):
             raise DataError(
                 f"cov must be a {n} by {n} matrix for {n} values, not of shape {np.shape(cov)}. "
