@@ -51,6 +51,8 @@ class Encoder:
             return [self(item) for item in value]
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return self._array(np.asarray(value))
+        if isinstance(value, pd.DataFrame):
+            return self._frame(value)
         return self._tagged(*(self._scalar(value) or self._container(value)))
 
     def fields(self, fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -67,11 +69,7 @@ class Encoder:
             raise
 
     def _tagged(self, kind: str, fields: Mapping[str, Any]) -> dict[str, Any]:
-        # Fields that are already encoded come wrapped, so that they pass through unchanged.
-        return {"type": kind} | {
-            name: value.node if isinstance(value, _Encoded) else self(value)
-            for name, value in fields.items()
-        }
+        return {"type": kind} | self.fields(fields)
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:
         if array.dtype.kind in "OT":
@@ -127,8 +125,6 @@ class Encoder:
                 return "index", {"name": value.name, "values": _plain(value)}
             case pd.Series():
                 return "series", {"name": value.name, "index": value.index, "values": _plain(value)}
-            case pd.DataFrame():
-                return "frame", self._frame(value)
             case pd.api.extensions.ExtensionArray():
                 return _column(value)
             case ChoiceData() | PanelData():
@@ -148,12 +144,8 @@ class Encoder:
             except Unsavable as reason:
                 self.left_out.append(f"column {name!r}, which holds {reason}")
         columns = frame.columns if len(kept) == frame.shape[1] else frame.columns[list(kept)]
-        return {"index": frame.index, "columns": columns, "values": _Encoded(list(kept.values()))}
-
-
-class _Encoded:
-    def __init__(self, node: Any) -> None:
-        self.node = node
+        labels = self._tagged("frame", {"index": frame.index, "columns": columns})
+        return labels | {"values": list(kept.values())}
 
 
 def _plain(values: pd.Series | pd.Index) -> Any:
