@@ -96,21 +96,16 @@ class LoadedFit(Fit):
 
     @property
     def source(self) -> Source:
-        return next(field for field in self if isinstance(field, Source))
+        return self[0]  # type: ignore
 
-    def _field(self, name: str) -> Any:
-        field = self[self._fields.index(name)]
-        if not isinstance(field, Source):
-            return field
-        if name == "data":
-            return field.required_data()
+    def _checked_model(self) -> Model | None:
         # The model, too, is handed out only once its formulas have passed.
-        spec = field.spec
-        return spec if name == "spec" else field.model
+        _ = self.source.spec
+        return self.source.model
 
-    model = property(lambda self: self._field("model"))  # type: ignore
-    data = property(lambda self: self._field("data"))  # type: ignore
-    spec = property(lambda self: self._field("spec"))  # type: ignore
+    model = property(_checked_model)  # type: ignore
+    data = property(lambda self: self.source.required_data())  # type: ignore
+    spec = property(lambda self: self.source.spec)  # type: ignore
 
     def description(self) -> Description:
         return self.source.description
