@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +13,7 @@ from jaxsim.estimators import inverse_variance
 from jaxsim.fitting.inference._derived import derive
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._model_check import require_converged
+from jaxsim.fitting.inference._scenarios import are_equal
 from jaxsim.fitting.request._options import nearest
 from jaxsim.fitting.request._record import Fit, upper_tail
 
@@ -119,13 +119,8 @@ def _outcomes(fit: Fit) -> dict[Any, np.ndarray]:
     whole, bare = (fit.spec.arrays(data, outcomes=flag) for flag in (True, False))
     keys = whole if isinstance(whole, dict) else ()
     return {"weights": fit.weights()} | {
-        key: whole[key] for key in keys if key not in bare or not _are_equal(whole[key], bare[key])
+        key: whole[key] for key in keys if key not in bare or not are_equal(whole[key], bare[key])
     }
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    pairs = zip(*map(jax.tree.leaves, (first, second)), strict=True)
-    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
 def _have_one_sample(first: Fit, second: Fit) -> bool:
@@ -133,7 +128,7 @@ def _have_one_sample(first: Fit, second: Fit) -> bool:
     if len(outcomes["weights"]) != len(other["weights"]):
         # The same rows may be grouped into other units.
         return all((one["weights"] == 1).all() for one in (outcomes, other))
-    return all(_are_equal(outcomes[key], other[key]) for key in outcomes.keys() & other.keys())
+    return all(are_equal(outcomes[key], other[key]) for key in outcomes.keys() & other.keys())
 
 
 def _require_comparable(estimates: Estimates, restricted: Estimates) -> None:

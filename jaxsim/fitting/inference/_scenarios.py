@@ -12,7 +12,7 @@ from jaxsim.errors import DataError, FitWarning, did_you_mean
 from jaxsim.models import Specification
 
 
-def _are_equal(first: PyTree, second: PyTree) -> bool:
+def are_equal(first: PyTree, second: PyTree) -> bool:
     pairs = zip(*map(jax.tree.leaves, (first, second)), strict=True)
     return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
@@ -22,8 +22,8 @@ def _have_other_outcomes(spec: Specification, tables: tuple[ChoiceData | PanelDa
         whole, bare = ([spec.arrays(t, outcomes=flag) for t in tables] for flag in (True, False))
     except DataError:
         return False
-    outcomes = [key for key in whole[0] if not _are_equal(whole[0][key], bare[0].get(key, np.nan))]
-    return not _are_equal(*([arrays[key] for key in outcomes] for arrays in whole))
+    outcomes = [key for key in whole[0] if not are_equal(whole[0][key], bare[0].get(key, np.nan))]
+    return not are_equal(*([arrays[key] for key in outcomes] for arrays in whole))
 
 
 def _cure(name: Hashable, scenario: ChoiceData | PanelData, spec: Specification) -> str:
@@ -44,7 +44,7 @@ def warn_if_unread(spec: Specification, data: object, baseline: object, stacklev
     unread = [name for name in changes if name not in spec.variables]
     if not unread:
         return
-    is_idle = _are_equal(*([spec.arrays(t, outcomes=False), t.weights] for t in tables))
+    is_idle = are_equal(*([spec.arrays(t, outcomes=False), t.weights] for t in tables))
     # A frame that was edited as a whole may well differ in unused columns too.
     unread = [name for name in unread if is_idle or (changes[name] and spec.variables)]
     if unread and not _have_other_outcomes(spec, tables):
