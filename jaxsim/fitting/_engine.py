@@ -1,5 +1,6 @@
 """The course of one fit, from a model and its data to estimates."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxsim.fitting.request._coordinates import Coordinates
 from jaxsim.fitting.request._limits import require_within_limits
 from jaxsim.fitting.request._methods import MSM, Indirect, checked_method
 from jaxsim.fitting.request._progress import Progress
-from jaxsim.fitting.request._record import Fit, Job, Request
+from jaxsim.fitting.request._record import Fit, Job, Request, cov_kinds_of
 from jaxsim.fitting.request._refitting import changed_options
 from jaxsim.models import Model, check
 from jaxsim.runtime import Hardware, one_blas_thread
@@ -56,7 +57,8 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
         )
         if has_lags and request.cov == "robust" and request.cluster is None:
             request = request._replace(cov="hac")
-        clusters = checked_clusters(spec, data, request.cov, request.cluster, processes)
+        kinds, codes_of = cov_kinds_of(spec), functools.partial(spec.clusters, data)
+        clusters = checked_clusters(kinds, codes_of, request.cov, request.cluster, processes)
         problem = spec.problem(data)
         coordinates = Coordinates(problem, request.start, request.fixed, request.bounds)
         if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:

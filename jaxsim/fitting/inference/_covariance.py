@@ -1,8 +1,7 @@
 """A fit's covariance, of the kind that was asked for."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,8 +9,7 @@ from jaxtyping import Float
 from jaxsim.errors import DataError, ModelError, did_you_mean
 from jaxsim.estimators import covariance, sensitivity
 from jaxsim.fitting.moments._conditions import overidentification, variance_of_rows
-from jaxsim.fitting.request._record import Cluster, Fit, JTest, Scores, cov_kinds_of
-from jaxsim.models import Specification
+from jaxsim.fitting.request._record import Cluster, Fit, JTest, Scores
 from jaxsim.runtime import Processes
 
 Square = Float[np.ndarray, "n n"]
@@ -41,13 +39,6 @@ class Covariance(NamedTuple):
 
 
 def checked_clusters(
-    spec: Specification, data: Any, kind: str, cluster: Cluster, processes: Processes
-) -> np.ndarray | None:
-    codes_of = functools.partial(spec.clusters, data)
-    return _checked_clusters(cov_kinds_of(spec), codes_of, kind, cluster, processes)
-
-
-def _checked_clusters(
     kinds: list[str],
     codes_of: Callable[[Cluster], np.ndarray],
     kind: str,
@@ -136,7 +127,7 @@ def _with_note(covariance: Covariance, fit: Fit, clusters: np.ndarray | None) ->
 
 
 def covariance_of(fit: Fit, kind: str, cluster: Cluster) -> Covariance:
-    clusters = _checked_clusters(fit.cov_kinds(), fit.clusters, kind, cluster, fit.processes)
+    clusters = checked_clusters(fit.cov_kinds(), fit.clusters, kind, cluster, fit.processes)
     covariance = _covariance(fit, kind, cluster, clusters)
     return _with_note(covariance, fit, clusters) if fit.outcome.converged else covariance
 
