@@ -313,16 +313,14 @@ class Result:
 
     def moments(self) -> pd.DataFrame:
         """Each moment as observed and as fitted, with the standard error of the difference."""
-        return moment_table(self._estimates.outcome, self._estimates.covariance)
+        return moment_table(self._estimates)
 
     def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
         """How far each estimate moves when one observed moment rises by one.
 
         With ``standardized`` both are measured in their own standard errors.
         """
-        return sensitivity_table(
-            self._estimates.outcome, self._estimates.covariance, self.bse, standardized
-        )
+        return sensitivity_table(self._estimates, standardized)
 
     def simulate(self, data: Any = None, *, seed: int = 0) -> Any:
         """Data like ``data``, or like the fitted data, with outcomes drawn from the model."""

@@ -5,27 +5,25 @@ import pandas as pd
 
 from jaxsim.errors import ModelError
 from jaxsim.estimators import sensitivity
-from jaxsim.fitting.inference._covariance import Covariance
-from jaxsim.fitting.request._record import FittedMoments, Outcome
+from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.request._record import FittedMoments
 
 
-def _parts(
-    outcome: Outcome, covariance: Covariance
-) -> tuple[FittedMoments, np.ndarray, np.ndarray]:
+def _parts(estimates: Estimates) -> tuple[FittedMoments, np.ndarray, np.ndarray]:
     """The moments, their variance, and the response of the estimates. A failed fit has NaN."""
-    match = outcome.derivatives
+    match, variance = estimates.outcome.derivatives, estimates.covariance.of_moments
     if not isinstance(match, FittedMoments):
         raise ModelError(
             "This model is fitted through its likelihood, and has no table of moments."
         )
-    if covariance.of_moments is None:
+    if variance is None:
         return match, match.variance * np.nan, match.jacobian.T * np.nan
-    response = sensitivity(match.jacobian, match.weighting, outcome.point.held)
-    return match, covariance.of_moments, np.asarray(response)
+    response = sensitivity(match.jacobian, match.weighting, estimates.point.held)
+    return match, variance, np.asarray(response)
 
 
-def moment_table(outcome: Outcome, covariance: Covariance) -> pd.DataFrame:
-    match, variance, response = _parts(outcome, covariance)
+def moment_table(estimates: Estimates) -> pd.DataFrame:
+    match, variance, response = _parts(estimates)
     left = np.eye(len(variance)) + match.jacobian @ response
     of_moments, of_gap = np.diagonal(variance), np.diagonal(left @ variance @ left.T)
     # A moment that the fit matches exactly has no test. A search without derivatives stops a little
@@ -39,11 +37,9 @@ def moment_table(outcome: Outcome, covariance: Covariance) -> pd.DataFrame:
     return table.iloc[:, 2:] if match.observed is None else table
 
 
-def sensitivity_table(
-    outcome: Outcome, covariance: Covariance, errors: pd.Series, standardized: bool
-) -> pd.DataFrame:
-    match, variance, response = _parts(outcome, covariance)
-    response = outcome.point.jacobian @ response
+def sensitivity_table(estimates: Estimates, standardized: bool) -> pd.DataFrame:
+    match, variance, response = _parts(estimates)
+    response, errors = estimates.point.jacobian @ response, estimates.bse
     if standardized:
         response = response * np.sqrt(np.diagonal(variance)) / errors.to_numpy()[:, None]
     return pd.DataFrame(response, index=errors.index, columns=pd.Index(match.names))
