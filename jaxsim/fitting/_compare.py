@@ -9,6 +9,7 @@ from jaxsim.errors import ModelError, require_count
 from jaxsim.fitting._result import Result
 from jaxsim.fitting.report._summary import kind_of_errors
 from jaxsim.fitting.report._table import Cell, Row, Table
+from jaxsim.fitting.request._coordinates import positions_of
 from jaxsim.fitting.request._options import nearest
 
 _SCALES = {
@@ -125,7 +126,7 @@ def _unknown(option: str, name: Any, names: Sequence[str]) -> ModelError:
 def _selected(params: Any, names: Sequence[str]) -> list[str]:
     chosen = []
     for wanted in [params] if isinstance(params, str) else params:
-        matches = [wanted] if wanted in names else [n for n in names if n.startswith(f"{wanted}[")]
+        matches = [names[k] for k in positions_of(wanted, names)]
         if not matches:
             raise _unknown("params", wanted, names)
         chosen += matches

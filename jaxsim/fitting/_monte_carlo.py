@@ -22,7 +22,7 @@ from jaxsim.errors import (
 from jaxsim.fitting._engine import fit_quietly
 from jaxsim.fitting.inference._model_check import require_converged, require_data, require_unchanged
 from jaxsim.fitting.inference._study import Study
-from jaxsim.fitting.request._coordinates import Coordinates
+from jaxsim.fitting.request._coordinates import Coordinates, positions_of
 from jaxsim.fitting.request._record import Fit, Request
 from jaxsim.fitting.request._uniforms import key_of
 from jaxsim.models import Model, by_label, entry_names, unchanged
@@ -132,9 +132,7 @@ def _by_name(truth: Any, names: Sequence[str], *, must_be_whole: bool = False) -
     """The truth for each parameter. A name without brackets stands for all that have them."""
     values = pd.Series(np.nan, pd.Index(names))
     for stem, value in truth.items():
-        members = (
-            [stem] if stem in names else [name for name in names if name.startswith(f"{stem}[")]
-        )
+        members = [names[k] for k in positions_of(stem, names)]
         if (entries := by_label(stem, value, members)) is not None:
             members, value = list(entries), list(entries.values())
         if not members or np.size(value) not in (1, len(members)):

@@ -1,6 +1,6 @@
 """The coordinates in which a fit searches, set from ``start``, ``fixed`` and ``bounds``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -155,17 +155,17 @@ class Coordinates:
         return np.asarray(values), np.asarray(jacobian)
 
 
-def _positions(name: str, names: list[str], option: str) -> list[int]:
+def positions_of(name: str, names: Sequence[str]) -> list[int]:
     """A name stands for one parameter, or for a user's whole array."""
     if name in names:
         return [names.index(name)]
-    if entries := [k for k, known in enumerate(names) if known.startswith(f"{name}[")]:
-        return entries
-    raise ModelError(f"{option} names {name!r}, which is no parameter. Try {nearest(name, names)}.")
+    return [k for k, known in enumerate(names) if known.startswith(f"{name}[")]
 
 
 def _spread(name: str, value: Any, names: list[str], option: str) -> dict[int, float]:
-    positions = _positions(name, names, option)
+    if not (positions := positions_of(name, names)):
+        near = nearest(name, names)
+        raise ModelError(f"{option} names {name!r}, which is no parameter. Try {near}.")
     if (entries := by_label(name, value, names)) is not None:
         positions, value = [names.index(entry) for entry in entries], list(entries.values())
     try:
