@@ -19,12 +19,11 @@ class Study:
     fits: pd.DataFrame
     """``converged``, ``message`` and the J test's ``j_pvalue``."""
 
-    def _grouped(self, table: pd.DataFrame | pd.Series) -> "pd.api.typing.DataFrameGroupBy":
+    def _grouped(self, table: pd.DataFrame) -> "pd.api.typing.DataFrameGroupBy":
         settings = list(range(table.index.nlevels - 1))
-        frame = table.to_frame() if isinstance(table, pd.Series) else table
         if not settings:
-            return frame.groupby(np.zeros(len(frame), dtype=int))
-        return frame.groupby(level=settings, sort=False, dropna=False)
+            return table.groupby(np.zeros(len(table), dtype=int))
+        return table.groupby(level=settings, sort=False, dropna=False)
 
     def _long(self, columns: dict[str, pd.DataFrame]) -> pd.DataFrame:
         table = pd.DataFrame(
