@@ -159,19 +159,18 @@ def propagated(
     if n_denominators:
         value = _ratios(value[:, None], n_denominators, has_slopes=False)[:, 0]
         changes = _ratios(changes, n_denominators, has_slopes=how is None)
+    notes, floor = [note, estimates.covariance.note], ROUNDING * np.abs(value)
     if how is None:
         root, inner = _by_delta(estimates, changes[:, 1:])
     else:
         gaps, inner = np.split(changes[:, 1:] - changes[:, :1], [how.n_simulations], axis=1)
         root = (gaps - gaps.mean(axis=1, keepdims=True)) / math.sqrt(how.n_simulations - 1)
         simulated = pd.DataFrame(gaps.T + value, columns=index)
-    notes, floor = [note, estimates.covariance.note], ROUNDING * np.abs(value)
-    if simulated is not None:
         # A fixed correlation is rebuilt from each draw's factor, with its rounding.
         point = estimates.point
         floor = np.maximum(floor, ROUNDING * np.abs(point.values[point.fixed]).max(initial=0))
-    if simulated is not None and not np.isfinite(simulated.to_numpy()).all():
-        notes.append("Some draws of the parameters give no finite value.")
+        if not np.isfinite(simulated.to_numpy()).all():
+            notes.append("Some draws of the parameters give no finite value.")
     is_certain = np.linalg.norm(root, axis=1) <= floor
     root[is_certain] = 0
     untested = (np.linalg.norm(inner, axis=1) <= floor) & ~is_certain
