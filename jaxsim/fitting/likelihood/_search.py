@@ -1,7 +1,6 @@
 """Newton steps on a problem, driven from Python."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -103,7 +102,10 @@ class Search:
         hessian = np.where(fixed[:, None] | fixed, np.eye(len(x)), hessian)
         return Quadratic(value, np.where(fixed, 0, gradient), hessian), terms
 
-    def _steps(self, start: Vector | Optimum, n_draws: int, max_steps: int) -> Iterator[Optimum]:
+    def climb(
+        self, start: Vector | Optimum, n_draws: int, *, tolerance: float = 0.0, max_steps: int = 200
+    ) -> Optimum:
+        """Take Newton steps until they end, or until the decrement is below ``tolerance``."""
         latest: list[Any] = [None, None]
 
         def objective(x: Vector) -> Quadratic:
@@ -113,6 +115,7 @@ class Search:
 
         terms, first = (start.terms, start.state) if isinstance(start, Optimum) else (None, start)
         lower, upper = self.coordinates.lower, self.coordinates.upper
+        state: Any = None
         for state in newton_steps(
             objective,
             first,
@@ -122,27 +125,16 @@ class Search:
             dtype=self.objective.dtype,
             tolerance=_SIMULATED_TOLERANCE if self.objective.is_simulated else 0.0,
         ):
-            if terms is None or (
-                latest[0] is not None and np.array_equal(latest[0], state.at.gradient)
-            ):
+            if terms is None or np.array_equal(latest[0], state.at.gradient):
                 terms = latest[1]
-            yield Optimum(state, terms, n_draws, self._adapted_at)
-
-    def climb(
-        self, start: Vector, n_draws: int, *, tolerance: float = 0.0, max_steps: int = 200
-    ) -> Optimum:
-        """Take Newton steps until they end, or until the decrement is below ``tolerance``."""
-        steps = self._steps(start, n_draws, max_steps)
-        optimum = next(steps)
-        while optimum.state.status == Status.RUNNING and not optimum.state.decrement < tolerance:
-            optimum = next(steps)
-        return optimum
+            if state.decrement < tolerance:
+                break
+        return Optimum(state, cast(Terms, terms), n_draws, self._adapted_at)
 
     def resume(self, near: Optimum) -> Optimum:
         """Carry a climb that stopped early on to its end."""
         if not self.coordinates.has_kinks or near.state.status == Status.NOT_FINITE:
-            *_, last = self._steps(near, near.n_draws, 200)
-            return last
+            return self.climb(near, near.n_draws)
         self._measure_kinks(near)
         optimum = self.climb(near.x, near.n_draws, max_steps=STEPS_AMONG_KINKS)
         if not is_settled(optimum.state):
