@@ -6,7 +6,7 @@ from jaxsim.errors import ModelError, Status
 from jaxsim.fitting.likelihood._by_equations import PILOT_DRAWS, RootSearch
 from jaxsim.fitting.likelihood._class_starts import from_class_starts
 from jaxsim.fitting.likelihood._diagnosis import boundary_note, failure, on_boundary, separation
-from jaxsim.fitting.likelihood._notes import Cures, maxima_note, simulation_note
+from jaxsim.fitting.likelihood._notes import maxima_note, simulation_note
 from jaxsim.fitting.likelihood._objective import LikelihoodObjective
 from jaxsim.fitting.likelihood._rounds import rounds_of
 from jaxsim.fitting.likelihood._search import Search
@@ -77,8 +77,10 @@ def by_likelihood(job: Job) -> Outcome:
         if isinstance(method, MSL):
             if method.bias_correction and n_dims:
                 solution = corrected(search, solution, method.bias_correction)
+            is_own = uniforms.given is not None
+            can_adapt = not is_own and adapted is None and function.adapted() is not None
             caution = simulation_note(
-                solution, coordinates.names, plan, _cures(problem, adapted, uniforms)
+                solution, coordinates.names, plan, has_own_draws=is_own, can_adapt=can_adapt
             )
         else:
             roots = RootSearch(solution.optimum, search, job, runner)
@@ -106,12 +108,6 @@ def by_likelihood(job: Job) -> Outcome:
         j_test=j_test,
         doubts=_if_not_adapted(job, adapted),
     )
-
-
-def _cures(problem: Problem, adapted: AdaptedLikelihood | None, uniforms: Uniforms) -> Cures:
-    are_given = uniforms.given is not None
-    could_adapt = adapted is None and problem.log_likelihood.adapted() is not None
-    return Cures(are_given, could_adapt and not are_given)
 
 
 def _if_not_adapted(job: Job, adapted: AdaptedLikelihood | None) -> tuple[str, ...]:

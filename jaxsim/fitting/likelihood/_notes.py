@@ -1,7 +1,6 @@
 """What a converged fit has to add about its draws and its starts."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,13 @@ from jaxsim.fitting.likelihood._strategy import Solution
 from jaxsim.fitting.request._options import AutoDraws
 
 
-class Cures(NamedTuple):
-    """What decides the ways in which a user can reduce simulation error."""
-
-    are_draws_given: bool
-    can_adapt: bool
-
-
 def simulation_note(
-    solution: Solution, names: Sequence[str], plan: int | AutoDraws, cures: Cures
+    solution: Solution,
+    names: Sequence[str],
+    plan: int | AutoDraws,
+    *,
+    has_own_draws: bool,
+    can_adapt: bool,
 ) -> str:
     """A warning's text if simulation error is too large, and otherwise nothing."""
     error, n_draws = solution.error, solution.optimum.n_draws
@@ -35,13 +32,13 @@ def simulation_note(
             return ""
         excess = ratios.max() / AutoDraws().tolerance
         lead = f"With {n_draws:,} draws simulation error is large"
-        cure = "Give more, or leave draws out" if cures.are_draws_given else "Leave n_draws out"
+        cure = "Give more, or leave draws out" if has_own_draws else "Leave n_draws out"
     return (
         f"{lead}: {ratios.max():.2g} standard errors for {names[int(ratios.argmax())]}, "
         f"{error.in_search.log_likelihood:.2g} in the log-likelihood, and up to "
         f"{error.in_standard_errors:.0%} of a standard error itself. About "
         f"{sobol_draws_needed(n_draws, excess):,} draws would do. {cure}"
-        f"{', or try adapt=True' * cures.can_adapt}."
+        f"{', or try adapt=True' * can_adapt}."
     )
 
 
