@@ -29,8 +29,6 @@ class LocalMinimum(NamedTuple):
     status: Status
     held: Bool[np.ndarray, " param"]
     at_fault: Bool[np.ndarray, " param"]
-    steps: Vector | None = None
-    """Those of the differences behind ``jacobian``, if that is not exact."""
 
 
 def length(change: np.ndarray, weighting: Square) -> float:
@@ -193,7 +191,7 @@ def without_derivatives(
     values, vectors = scaled_spectrum(np, at.hessian, size, ~held)
     if values[0] < 1e-9:
         flat = np.abs(vectors[:, values < 1e-9]).max(axis=1) > 1e-3
-        return LocalMinimum(x, here, jacobian, Status.SINGULAR, held, flat, steps)
+        return LocalMinimum(x, here, jacobian, Status.SINGULAR, held, flat)
     axes = np.where(held[:, None], 0, vectors / np.sqrt(values) / size[:, None])
     axes = axes[:, np.abs(axes).sum(axis=0) > 0]
     if is_final and axes.size:
@@ -205,10 +203,10 @@ def without_derivatives(
                 conditions, x, weighting, scale, is_final=True, n_tries=n_tries - 1
             )
         if gone.any():
-            return LocalMinimum(x, here, jacobian, Status.STALLED, held, gone, steps)
+            return LocalMinimum(x, here, jacobian, Status.STALLED, held, gone)
     # What is left of the Gauss-Newton step, in standard errors, says whether this is a minimum.
     left = np.asarray(sensitivity(jacobian, weighting, held)) @ here
     is_near = not is_final or left @ at.hessian @ left < max(axes.shape[1], 2)
     unsettled = np.abs(left) * size > 0.3 * (np.abs(left) * size).max()
     status = Status.CONVERGED if is_near else Status.STALLED
-    return LocalMinimum(x, here, jacobian, status, held, unsettled & (not is_near), steps)
+    return LocalMinimum(x, here, jacobian, status, held, unsettled & (not is_near))
