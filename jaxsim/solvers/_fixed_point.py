@@ -47,22 +47,15 @@ def fixed_point(
     if method not in ("squarem", "newton"):
         raise ValueError(f"method must be 'squarem' or 'newton', not {method!r}.")
     start = jnp.asarray(start, jnp.result_type(jnp.asarray(start), float))
-    if start.ndim != 1:
-        shape, limits = (
-            start.shape,
-            {"tolerance": tolerance, "max_steps": max_steps, "order": order},
-        )
-
-        def on_vectors(x: Vector, args: PyTree) -> Vector:
-            return jnp.ravel(function(x.reshape(shape), args))
-
-        x, converged, r = fixed_point(on_vectors, start.ravel(), args, method=method, **limits)
-        return FixedPoint(x.reshape(shape), converged, r.reshape(shape))
-    start, frozen = jax.lax.stop_gradient((start, args))
+    shape = start.shape
+    start, frozen = jax.lax.stop_gradient((start.ravel(), args))
     tolerance = max(tolerance, 4 * float(jnp.finfo(start.dtype).eps))
 
+    def on_vectors(x: Vector, args: PyTree) -> Vector:
+        return jnp.ravel(function(x.reshape(shape), args))
+
     def residual(x: Vector) -> Vector:
-        return function(x, frozen) - x
+        return on_vectors(x, frozen) - x
 
     def is_settled(x: Vector, r: Vector) -> Array:
         return jnp.abs(r).max() <= tolerance * jnp.maximum(jnp.abs(x).max(), 1)
@@ -81,7 +74,7 @@ def fixed_point(
             1,
             reach,
         )
-        leap = function(x + 2 * size * r + size**2 * second_difference, frozen)
+        leap = on_vectors(x + 2 * size * r + size**2 * second_difference, frozen)
         is_safe = jnp.isfinite(leap).all()
         x = jnp.where(is_safe, leap, x + r + second)
         reach = jnp.where(is_safe, jnp.where(size < reach, reach, 4 * reach), 1)
@@ -98,5 +91,5 @@ def fixed_point(
     # Each Newton step on the frozen Jacobian makes one more order of derivative exact. Unlike a
     # custom rule, that survives reverse mode inside a scan.
     for _ in range(order):
-        x = x - inverse @ (function(x, args) - x)
-    return FixedPoint(jnp.where(converged, x, jnp.nan), converged, r)
+        x = x - inverse @ (on_vectors(x, args) - x)
+    return FixedPoint(jnp.where(converged, x, jnp.nan).reshape(shape), converged, r.reshape(shape))
