@@ -212,9 +212,7 @@ def newton(
         first, state = carry
         return first | ((state.status == Status.RUNNING.value) & (state.n_steps < max_steps))
 
-    unstarted = _begin(jnp, start, blank, low, high, start.dtype)._replace(
-        status=jnp.int32(Status.RUNNING)
-    )
+    unstarted = _begin(jnp, start, blank, low, high, start.dtype)
     _, state = jax.lax.while_loop(going, step, (True, unstarted))
     state = _polished(jnp, state, low, high, limit)
     out_of_steps = state.status == Status.RUNNING.value

@@ -58,6 +58,9 @@ def newton_cg(
     eps = jnp.finfo(start.dtype).eps
     tolerance = 1e-12 if jnp.finfo(start.dtype).bits == 64 else 1e-5
 
+    def hessian_at(x: Vector, free: Array) -> Callable[[Vector], Vector]:
+        return lambda v: jnp.where(free, jax.jvp(jax.grad(objective), (x,), (v,))[1], 0)
+
     def advance(state: tuple) -> tuple:
         x, radius, last_decrement, _, count = state
         value, gradient = jax.value_and_grad(objective)(x)
@@ -65,12 +68,8 @@ def newton_cg(
             ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower >= upper)
         )
         gradient = jnp.where(free, gradient, 0)
-
-        def product(v: Vector) -> Vector:
-            return jnp.where(free, jax.jvp(jax.grad(objective), (x,), (v,))[1], 0)
-
         accuracy = jnp.clip(jnp.sqrt(last_decrement), jnp.sqrt(eps), 0.1)
-        inner = _steihaug(product, gradient, radius, accuracy)
+        inner = _steihaug(hessian_at(x, free), gradient, radius, accuracy)
         decrement = -gradient @ inner.step
         expected = (decrement + inner.residual @ inner.step) / 2
         trial, length = jnp.clip(x + inner.step, lower, upper), jnp.linalg.norm(inner.step)
@@ -109,11 +108,6 @@ def newton_cg(
     )
     free = (x > lower) & (x < upper)
     arbitrary = jnp.where(free, jnp.sin(jnp.arange(1, len(x) + 1, dtype=x.dtype) ** 2), 0)
-    probe = _steihaug(
-        lambda v: jnp.where(free, jax.jvp(jax.grad(objective), (x,), (v,))[1], 0),
-        arbitrary,
-        one / eps,
-        1e-3 * one,
-    )
+    probe = _steihaug(hessian_at(x, free), arbitrary, one / eps, 1e-3 * one)
     is_flat = (status == Status.CONVERGED.value) & (probe.on_edge | (probe.count >= _MOST_PRODUCTS))
     return x, jnp.where(is_flat, Status.SINGULAR.value, status), count
