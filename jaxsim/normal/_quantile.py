@@ -46,7 +46,11 @@ def _quantile_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Valu
 
 @jax.custom_jvp
 @jax.jit
-def _quantile_of_log(log_p: Values) -> Values:
+def quantile_of_log(log_p: Values) -> Values:
+    """Φ⁻¹(exp(log_p)) for log_p ≤ log(1/2), however negative.
+
+    A larger `log_p` is not checked: reflect it into the lower tail first.
+    """
     impossible = log_p == -jnp.inf
     central = log_p > _LOG_CENTRE_START
     # The second term is what rounding takes from log 2. It matters next to the median.
@@ -67,20 +71,12 @@ def _quantile_of_log(log_p: Values) -> Values:
     return jnp.where(impossible, -jnp.inf, jnp.where(central, centre_top / centre_bottom, -a))
 
 
-@_quantile_of_log.defjvp
+@quantile_of_log.defjvp
 def _quantile_of_log_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
-    x = _quantile_of_log(*primals)
+    x = quantile_of_log(*primals)
     return x, 1 / hazard(-x) * tangents[0]
 
 
 def quantile(p: ArrayLike) -> Values:
     """Φ⁻¹(p). It is −∞ at 0 and ∞ at 1, with zero derivatives there, and NaN outside."""
     return evaluate(_quantile, p)
-
-
-def quantile_of_log(log_p: ArrayLike) -> Values:
-    """Φ⁻¹(exp(log_p)) for log_p ≤ log(1/2), however negative.
-
-    A larger `log_p` is not checked: reflect it into the lower tail first.
-    """
-    return evaluate(_quantile_of_log, log_p)

@@ -7,7 +7,6 @@ from jaxsim.simulators._affine import Placement as Placement
 from jaxsim.simulators._affine import affine_derivatives as affine_derivatives
 from jaxsim.simulators._affine import chain as chain
 from jaxsim.simulators._affine import pair_numbers as pair_numbers
-from jaxsim.simulators._affine import pairs as pairs
 from jaxsim.simulators._blocks import DrawBlocks as DrawBlocks
 from jaxsim.simulators._blocks import log_mean_derivatives as log_mean_derivatives
 from jaxsim.simulators._cholesky import cholesky_with_inverse as cholesky_with_inverse
