@@ -23,9 +23,10 @@ from jaxsim.estimators._gmm import sensitivity as sensitivity
 from jaxsim.estimators._gmm import starting_variance as starting_variance
 from jaxsim.estimators._indirect import indirect_inference
 from jaxsim.estimators._kinks import EXPLAINED as EXPLAINED
+from jaxsim.estimators._kinks import ROUNDS_AMONG_KINKS as ROUNDS_AMONG_KINKS
 from jaxsim.estimators._kinks import STEPS_AMONG_KINKS as STEPS_AMONG_KINKS
+from jaxsim.estimators._kinks import hessian_across_kinks as hessian_across_kinks
 from jaxsim.estimators._kinks import is_settled as is_settled
-from jaxsim.estimators._kinks import missed_curvature as missed_curvature
 from jaxsim.estimators._kinks import probe as probe
 from jaxsim.estimators._kinks import share_missed as share_missed
 from jaxsim.estimators._kinks import wide_change as wide_change

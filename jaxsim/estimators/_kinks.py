@@ -19,7 +19,7 @@ from jaxsim.solvers import NewtonState, scaled_spectrum
 Vector = Float[Array | np.ndarray, " param"]
 Mask = Bool[Array | np.ndarray, " param"]
 
-STEPS_AMONG_KINKS = 40
+STEPS_AMONG_KINKS, ROUNDS_AMONG_KINKS = 40, 4
 EXPLAINED = 0.05
 """A derivative explains a change of the moments if it is off by less than this share of it."""
 # The score jumps at each kink, so the decrement may never be nearer to zero than this.
@@ -27,24 +27,24 @@ _AS_NEAR_AS_KINKS_ALLOW = 0.005
 _ROUNDS, _MOST_HALVINGS = 6, 24
 
 
-def missed_curvature(
+def hessian_across_kinks(
     gradients: Callable[[Float[Array | np.ndarray, "point param"]], Array | np.ndarray],
     x: Vector,
-    hessian: Square,
+    guess: Square,
     free: Mask,
 ) -> Square:
-    """What differences of the gradient, over a sixth of a standard error, add to ``hessian``."""
-    xp = namespace(x, hessian)
-    size = xp.sqrt(xp.abs(xp.diagonal(hessian)))
+    """Differences of the gradient, over half a standard error by the Hessian's ``guess``."""
+    xp = namespace(x, guess)
+    size = xp.sqrt(xp.abs(xp.diagonal(guess)))
     size = xp.where(size > 0, size, 1)
-    values, vectors = scaled_spectrum(xp, hessian, size, free)
+    values, vectors = scaled_spectrum(xp, guess, size, free)
     roots = xp.sqrt(xp.maximum(xp.abs(values), 1e-9))
-    steps = xp.where(free, vectors.T / roots[:, None] / size / 12, 0)
+    steps = xp.where(free, vectors.T / roots[:, None] / size / 4, 0)
     ahead, behind = xp.split(gradients(xp.concatenate([x + steps, x - steps])), 2)
-    wide = (ahead - behind).T / 2 @ (12 * roots[:, None] * vectors.T * size)
-    missed = (wide + wide.T) / 2 - hessian
-    is_known = free[:, None] & free & xp.isfinite(missed) & (xp.abs(values).min() >= 1e-9)
-    return xp.where(is_known, missed, 0)
+    wide = (ahead - behind).T / 2 @ (4 * roots[:, None] * vectors.T * size)
+    wide = (wide + wide.T) / 2
+    is_known = free[:, None] & free & xp.isfinite(wide) & (xp.abs(values).min() >= 1e-9)
+    return xp.where(is_known, wide, guess)
 
 
 def is_settled(state: NewtonState) -> Bool[Array | np.ndarray, ""]:

@@ -17,7 +17,12 @@ from jaxsim.errors import Status
 from jaxsim.estimators._arguments import checked_arguments
 from jaxsim.estimators._covariance import Square, covariance, has_one_group
 from jaxsim.estimators._estimate import Estimate
-from jaxsim.estimators._kinks import STEPS_AMONG_KINKS, is_settled, missed_curvature
+from jaxsim.estimators._kinks import (
+    ROUNDS_AMONG_KINKS,
+    STEPS_AMONG_KINKS,
+    hessian_across_kinks,
+    is_settled,
+)
 from jaxsim.estimators._likelihood import LogLikelihood, derivatives_task, values_task
 from jaxsim.estimators._minibatch import Minibatch, descend
 from jaxsim.estimators._simulation_error import (
@@ -102,27 +107,27 @@ def msl(
 
 def _among_kinks(
     quadratic: Callable[[Array], Quadratic], x: Array, lower: Array, upper: Array, max_steps: int
-) -> tuple[NewtonState, Square]:
-    """Search, measure the curvature that the kinks add, and do both once more."""
+) -> NewtonState:
+    """Search, and then again and again on the Hessian across the kinks where the last ended."""
+    gradients = functools.partial(jax.lax.map, lambda x: quadratic(x).gradient.astype(x.dtype))
 
-    def search(carry: tuple[Array, Array], n_steps: Array) -> tuple[tuple, NewtonState]:
+    def search(carry: tuple[Array, Array], number: Array) -> tuple[tuple, NewtonState]:
         def curved(x: Array) -> Quadratic:
             at = quadratic(x)
-            return at._replace(hessian=at.hessian + carry[1])
+            return at._replace(hessian=jnp.where(number == 0, at.hessian, carry[1]))
 
+        n_steps = jnp.where(number == 0, max_steps, min(max_steps, STEPS_AMONG_KINKS))
         state = newton(curved, carry[0], lower=lower, upper=upper, max_steps=n_steps)  # type: ignore
-        gradients = functools.partial(jax.lax.map, lambda x: quadratic(x).gradient.astype(x.dtype))
-        missed = missed_curvature(gradients, state.x, state.at.hessian, ~state.held)
-        at = state.at._replace(hessian=state.at.hessian + missed)
-        return (state.x, carry[1] + missed), state._replace(at=at)
+        hessian = hessian_across_kinks(gradients, state.x, state.at.hessian, ~state.held)
+        return (state.x, hessian), state._replace(at=state.at._replace(hessian=hessian))
 
-    limits = jnp.array([max_steps, min(max_steps, STEPS_AMONG_KINKS)])
-    (_, kinks), states = jax.lax.scan(search, (x, jnp.zeros((len(x), len(x)), x.dtype)), limits)
-    state = jax.tree.map(lambda both: both[1], states)
+    start = x, jnp.zeros((len(x), len(x)), x.dtype)
+    _, states = jax.lax.scan(search, start, jnp.arange(ROUNDS_AMONG_KINKS))
+    state = jax.tree.map(lambda each: each[-1], states)
     is_definite = scaled_spectrum(jnp, state.at.hessian, state.scale, ~state.held)[0][0] > 0
     settled = jnp.where(is_definite, Status.CONVERGED.value, Status.SINGULAR.value)
     status = jnp.where(is_settled(state), settled, state.status)
-    return state._replace(status=status, n_steps=states.n_steps.sum()), kinks
+    return state._replace(status=status, n_steps=states.n_steps.sum())
 
 
 @compiled
@@ -174,14 +179,14 @@ def _estimate(
         return jnp.asarray(error.root_mean_square(jnp.eye(len(x))), x.dtype)
 
     def by_newton(x: Array, n_steps: int) -> tuple[Array, Array, Array, tuple]:
-        if getattr(log_likelihood, "has_kinks", False):
-            state, kinks = _among_kinks(quadratic, x, lower, upper, n_steps)
+        if has_kinks := getattr(log_likelihood, "has_kinks", False):
+            state = _among_kinks(quadratic, x, lower, upper, n_steps)
         else:
-            state, kinks = newton(quadratic, x, lower=lower, upper=upper, max_steps=n_steps), 0
+            state = newton(quadratic, x, lower=lower, upper=upper, max_steps=n_steps)
         x, held, cov, error = jnp.asarray(state.x), jnp.asarray(state.held), None, None
         if kind is not None or has_error:
             (_, scores), hessian, _ = derivatives(x)
-            information = mean_weight * kinks - hessian
+            information = mean_weight * state.at.hessian if has_kinks else -hessian
             unknown = (held & (lower < upper)) | (state.status != Status.CONVERGED.value)
             if has_error:
                 error = jnp.where(unknown, jnp.nan, simulation_error(x, information, held))

@@ -23,25 +23,62 @@ COEFFICIENT = {
 }
 
 
+def distance_and_errors(result, exact):
+    """The exact maximum's distance from the estimates in standard errors, and those errors."""
+    x = result.params.to_numpy()
+    # A wide step smooths over the grid's own kinks, and is still small beside a standard error.
+    cov = np.linalg.inv(-numdiff.approx_hess(x, exact, result.bse.to_numpy() / 4))
+    errors = np.sqrt(np.diag(cov))
+    distance = np.abs(cov @ numdiff.approx_fprime(x, exact, 1e-3, centered=True) / errors).max()
+    print(result.n_draws, distance, result.bse.to_numpy() / errors)
+    return distance, errors
+
+
 def assert_converged(model, data, exact):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = jaxsim.fit(model, data, cov="hessian")
-    x = result.params.to_numpy()
-    # A wide step smooths over the grid's own kinks, and is still small beside a standard error.
-    cov = np.linalg.inv(-numdiff.approx_hess(x, exact, result.bse.to_numpy() / 4))
-    step = cov @ numdiff.approx_fprime(x, exact, 1e-3, centered=True)
-    errors = np.sqrt(np.diag(cov))
-    print(result.n_draws, np.abs(step / errors).max(), np.abs(result.bse / errors - 1).max())
-    assert (np.abs(step) < 0.25 * errors).all() and abs(result.llf - exact(x)) < 0.5
+    distance, errors = distance_and_errors(result, exact)
+    assert distance < 0.25 and abs(result.llf - exact(result.params.to_numpy())) < 0.5
     np.testing.assert_allclose(result.bse, errors, rtol=0.05)
 
 
-def test_a_censored_coefficient_on_a_long_panel_warns():
-    model = jaxsim.MixedLogit("a + b", random={"a": "censored_normal"})
-    data = choice_data(choice_frame(0, 40, 100, sd=(1.2, 0, 0)))
+def mixed_logit(kind, n_people, n_cases, seed=0):
+    """A model, its data and its log-likelihood by quadrature."""
+    frame = choice_frame(seed, n_people, n_cases, sd=(1.2, 0, 0))
+    gaps = frame[["a", "b"]].to_numpy().reshape(-1, 4, 2)
+    gaps = gaps - gaps[frame.chosen.to_numpy().reshape(-1, 4)][:, None]
+
+    def exact(x):
+        utility = gaps[..., :1] * COEFFICIENT[kind](x[0], x[2]) + gaps[..., 1:] * x[1]
+        logs = -np.log(np.exp(np.minimum(utility, 700)).sum(axis=1))
+        by_person = logs.reshape(n_people, n_cases, -1).sum(axis=1)
+        return special.logsumexp(by_person + LOG_WEIGHTS, axis=1).sum()
+
+    return jaxsim.MixedLogit("a + b", random={"a": kind}), choice_data(frame), exact
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_censored_coefficient_on_a_long_panel_warns(seed):
+    model, data, exact = mixed_logit("censored_normal", 40, 100, seed)
     with pytest.warns(jaxsim.SimulationWarning, match="limit"):
-        jaxsim.fit(model, data, n_draws=jaxsim.AutoDraws(limit=1024))
+        result = jaxsim.fit(model, data, n_draws=jaxsim.AutoDraws(limit=1024), cov="hessian")
+    distance, errors = distance_and_errors(result, exact)
+    assert result.converged and distance < 0.25
+    # Too few draws cross the kink for a close curvature, which is what the warning says.
+    np.testing.assert_allclose(result.bse, errors, rtol=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", ["mss", "msm"])
+def test_equations_see_the_curvature_at_a_censored_coefficient_s_kink(method, seed):
+    """With one case a person both methods are efficient, and so have the likelihood's errors."""
+    model, data, exact = mixed_logit("censored_normal", 2000, 1, seed)
+    result = jaxsim.fit(model, data, method=method)
+    distance, errors = distance_and_errors(result, exact)
+    assert result.converged and distance < 0.25
+    # A sandwich differs from the inverse Hessian by its sampling noise, of about 5%.
+    np.testing.assert_allclose(result.bse, errors, rtol=0.2)
 
 
 @pytest.mark.parametrize(
@@ -54,17 +91,7 @@ def test_a_censored_coefficient_on_a_long_panel_warns():
     ],
 )
 def test_mixed_logit(kind, n_people, n_cases):
-    frame = choice_frame(0, n_people, n_cases, sd=(1.2, 0, 0))
-    gaps = frame[["a", "b"]].to_numpy().reshape(-1, 4, 2)
-    gaps = gaps - gaps[frame.chosen.to_numpy().reshape(-1, 4)][:, None]
-
-    def exact(x):
-        utility = gaps[..., :1] * COEFFICIENT[kind](x[0], x[2]) + gaps[..., 1:] * x[1]
-        logs = -np.log(np.exp(np.minimum(utility, 700)).sum(axis=1))
-        by_person = logs.reshape(n_people, n_cases, -1).sum(axis=1)
-        return special.logsumexp(by_person + LOG_WEIGHTS, axis=1).sum()
-
-    assert_converged(jaxsim.MixedLogit("a + b", random={"a": kind}), choice_data(frame), exact)
+    assert_converged(*mixed_logit(kind, n_people, n_cases))
 
 
 def test_a_probit_with_a_hundred_periods():

@@ -63,8 +63,12 @@ class RootSearch:
 
     def _hessian(self, x: Vector) -> np.ndarray:
         """The log-likelihood's, in the stored parameters: the expected Jacobian of a score."""
-        stored = self._search.coordinates.stored(x)
-        return self._likelihood.objective(stored, self._pilot.n_draws, 0).hessian
+        search, pilot = self._likelihood, self._pilot
+        if not search.coordinates.has_kinks:
+            return search.objective(search.coordinates.stored(x), pilot.n_draws, 0).hessian
+        free = ~np.asarray(pilot.state.held)
+        back = np.linalg.pinv(search.coordinates.stored_jacobian(x)[:, free])
+        return back.T @ search.remeasured(pilot, x).terms.hessian[np.ix_(free, free)] @ back
 
     def _round(
         self,
@@ -78,15 +82,15 @@ class RootSearch:
         stored = self._search.coordinates.stored(x)
         self._objective.begin(equations, stored, n_draws, self._is_diagonal, follow)
         self._objective.jacobian = jacobian
-        tolerance, enough = _SETTLED if equations.is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
+        # At a kink a score jumps, and so does an instrument.
+        is_smooth = equations.is_smooth and not self._search.coordinates.has_kinks
+        tolerance, enough = _SETTLED if is_smooth else _AS_NEAR_AS_JUMPS_ALLOW
         # A smooth score has an exact root, and the solver's own tolerance finds it.
-        tolerance *= not (equations.is_score and equations.is_smooth)
+        tolerance *= not (equations.is_score and is_smooth)
         optimum = self._search.climb(
             x, n_draws, tolerance=tolerance, max_steps=0 if self._objective.n_failed else 30
         )
-        if not (
-            equations.is_smooth or optimum.state.decrement < enough or self._objective.n_failed
-        ):
+        if not (is_smooth or optimum.state.decrement < enough or self._objective.n_failed):
             optimum = self._over_jumps(optimum, tolerance)
         if optimum.state.decrement < enough:
             is_regular = optimum.is_regular(self._search.coordinates)
@@ -113,12 +117,12 @@ class RootSearch:
 
     def _renewing(self, equations: Equations, x: Vector, n_draws: int) -> Optimum:
         """The root when the instruments are renewed at every point, as if they were iterated."""
-        hessian = self._hessian(x)
+        hessian, coordinates = self._hessian(x), self._search.coordinates
+        width = 0.5 if coordinates.has_kinks else 1e-4
 
         def full_jacobian(optimum: Optimum) -> np.ndarray:
-            return self._objective.full_jacobian(
-                self._search.coordinates.stored(optimum.x), n_draws, hessian
-            )
+            stored = coordinates.stored(optimum.x)
+            return self._objective.full_jacobian(stored, n_draws, hessian, width)
 
         optimum = self._round(equations, x, n_draws, hessian, follow=True)
         if not optimum.converged:

@@ -89,16 +89,19 @@ class EquationObjective(Objective):
             f"cluster gives {n_clusters}. Use fewer extra instruments, or weighting='diagonal'."
         )
 
-    def full_jacobian(self, x: np.ndarray, n_draws: int, hessian: np.ndarray) -> np.ndarray:
+    def full_jacobian(
+        self, x: np.ndarray, n_draws: int, hessian: np.ndarray, width: float
+    ) -> np.ndarray:
         """The Jacobian when the instruments move too, which keeps the sandwich robust.
 
-        Their part is a forward difference, since autodiff would need a second order to compile.
+        Their part is a forward difference over ``width`` standard errors, since autodiff would
+        need a second order to compile.
         """
         moments, jacobian = self._moments(x, n_draws, 0)
         curvature = np.nan_to_num(np.abs(np.diagonal(hessian)) / self.processes.mean(self.weights))
         jacobian = jacobian.copy()
         for k in np.flatnonzero((curvature > 0) & self._directions.any(axis=1)):
-            step = 1e-4 / np.sqrt(curvature[k])
+            step = width / np.sqrt(curvature[k])
             moved, _ = self._moments(x, n_draws, 0, x + step * np.eye(len(x))[k])
             jacobian[:, k] += self.processes.total(self.weights @ (moved - moments)) / step
         return jacobian

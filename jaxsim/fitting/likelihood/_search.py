@@ -6,7 +6,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsim.errors import Status
-from jaxsim.estimators import STEPS_AMONG_KINKS, covariance, is_settled, missed_curvature
+from jaxsim.estimators import (
+    ROUNDS_AMONG_KINKS,
+    STEPS_AMONG_KINKS,
+    covariance,
+    hessian_across_kinks,
+    is_settled,
+)
 from jaxsim.fitting.likelihood._objective import Objective
 from jaxsim.fitting.request._coordinates import Coordinates, Terms, Vector
 from jaxsim.fitting.request._progress import Progress
@@ -74,11 +80,9 @@ class Search:
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.processes.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None
-        self.kinks: Float[np.ndarray, "param param"] | float = 0.0
-        """The curvature that kinks add to the log-likelihood, where it has been measured."""
 
     def adapt(self, x: Vector) -> None:
-        self._adapted_at, self.kinks = x, 0.0
+        self._adapted_at = x
         self.objective.adapt(self.coordinates.stored(x))
 
     def restore(self, optimum: Optimum) -> None:
@@ -94,7 +98,6 @@ class Search:
         terms = self.objective(self.coordinates.stored(x), n_draws, replicate)
         with np.errstate(all="ignore"):
             terms = self.coordinates.pull_back(x, terms)
-            terms = terms._replace(hessian=terms.hessian + self.kinks)
             value, gradient, hessian = (-part / self.mean_weight for part in terms[:3])
         self.progress.step(float(terms.value), n_draws)
         # A fixed parameter may sit where its own derivatives do not exist.
@@ -102,16 +105,38 @@ class Search:
         hessian = np.where(fixed[:, None] | fixed, np.eye(len(x)), hessian)
         return Quadratic(value, np.where(fixed, 0, gradient), hessian), terms
 
+    def remeasured(self, near: Optimum, x: Vector, replicate: int = 0) -> Optimum:
+        """With the derivatives at ``x``, and a Hessian that takes in the curvature of any kinks."""
+
+        def gradients(points: Float[Array | np.ndarray, "point param"]) -> np.ndarray:
+            return np.stack([self.evaluate(p, near.n_draws, replicate)[0].gradient for p in points])
+
+        at, terms = self.evaluate(x, near.n_draws, replicate)
+        if self.coordinates.has_kinks:
+            free = ~np.asarray(near.state.held)
+            wide = np.asarray(hessian_across_kinks(gradients, x, near.state.at.hessian, free))
+            at, terms = at._replace(hessian=wide), terms._replace(hessian=-self.mean_weight * wide)
+        return near._replace(state=near.state._replace(x=x, at=at), terms=terms)
+
     def climb(
-        self, start: Vector | Optimum, n_draws: int, *, tolerance: float = 0.0, max_steps: int = 200
+        self,
+        start: Vector | Optimum,
+        n_draws: int,
+        *,
+        tolerance: float = 0.0,
+        max_steps: int = 200,
+        hessian: Float[np.ndarray, "param param"] | None = None,
     ) -> Optimum:
-        """Take Newton steps until they end, or until the decrement is below ``tolerance``."""
+        """Take Newton steps until they end, or until the decrement is below ``tolerance``.
+
+        A ``hessian`` stands in for the exact one at every step.
+        """
         latest: list[Any] = [None, None]
 
         def objective(x: Vector) -> Quadratic:
             at, terms = self.evaluate(x, n_draws)
             latest[:] = at.gradient, terms
-            return at
+            return at if hessian is None else at._replace(hessian=hessian)
 
         terms, first = (start.terms, start.state) if isinstance(start, Optimum) else (None, start)
         lower, upper = self.coordinates.lower, self.coordinates.upper
@@ -135,20 +160,15 @@ class Search:
         """Carry a climb that stopped early on to its end."""
         if not self.coordinates.has_kinks or near.state.status == Status.NOT_FINITE:
             return self.climb(near, near.n_draws)
-        self._measure_kinks(near)
-        optimum = self.climb(near.x, near.n_draws, max_steps=STEPS_AMONG_KINKS)
-        if not is_settled(optimum.state):
-            return optimum
-        self._measure_kinks(optimum)
-        at, terms = self.evaluate(optimum.x, optimum.n_draws)
-        optimum = optimum._replace(state=optimum.state._replace(at=at), terms=terms)
-        status = Status.CONVERGED if optimum.is_regular(self.coordinates) else Status.SINGULAR
-        return optimum.with_status(status)
-
-    def _measure_kinks(self, at: Optimum) -> None:
-        def gradients(points: Float[Array | np.ndarray, "point param"]) -> np.ndarray:
-            return np.stack([self.evaluate(x, at.n_draws)[0].gradient for x in points])
-
-        hessian = self.evaluate(at.x, at.n_draws)[0].hessian
-        missed = missed_curvature(gradients, at.x, hessian, ~np.asarray(at.state.held))
-        self.kinks = self.kinks - self.mean_weight * np.asarray(missed)
+        for _ in range(ROUNDS_AMONG_KINKS):
+            hessian = np.asarray(near.state.at.hessian)
+            optimum = self.climb(
+                near.x, near.n_draws, tolerance=1e-4, max_steps=STEPS_AMONG_KINKS, hessian=hessian
+            )
+            step, near = optimum.x - near.x, self.remeasured(optimum, optimum.x)
+            is_near = is_settled(near.state) and abs(step @ hessian @ step) < 1
+            if is_near and near.is_regular(self.coordinates):
+                return near.with_status(Status.CONVERGED)
+        if is_settled(near.state) and not near.is_regular(self.coordinates):
+            return near.with_status(Status.SINGULAR)
+        return near if near.has_failed else near.with_status(Status.MAX_STEPS)

@@ -44,7 +44,7 @@ def simulation_error(search: Search, optimum: Optimum, *, at_least: int) -> Simu
         return no_error(len(optimum.x))
     runs = [optimum.terms]
     while True:
-        runs.append(search.evaluate(optimum.x, optimum.n_draws, replicate=len(runs))[1])
+        runs.append(search.remeasured(optimum, optimum.x, replicate=len(runs)).terms)
         if len(runs) > at_least:
             with np.errstate(all="ignore"):
                 error = _from_runs(search, optimum, runs)

@@ -63,9 +63,11 @@ def _finish(search: Search, near: Optimum) -> Optimum:
     Where the likelihood flattens out for ever, the noise of an old proposal can make a maximum.
     """
     for _ in range(_MOST_REFITS):
+        if search.coordinates.has_kinks and near.state.status != Status.NOT_FINITE:
+            near = search.remeasured(near, near.x)
         optimum = refuse_singular(search.resume(near), search.coordinates)
         before = np.abs(np.diagonal(near.terms.hessian))
-        after = np.abs(np.diagonal(optimum.terms.hessian - search.kinks))
+        after = np.abs(np.diagonal(optimum.terms.hessian))
         faded = (after < before / 4) & ~np.asarray(optimum.state.held)
         if not (search.objective.is_adapted and optimum.converged and faded.any()):
             return optimum
@@ -112,19 +114,20 @@ def solve(
         return Solution(optimum, error)
 
     fewest = _DRAWS_FAR_AWAY if is_pilot else _FEWEST_AUTOMATIC
-    first = min(fewest * (4 if search.coordinates.has_kinks else 1), n_draws.limit)
+    has_kinks = search.coordinates.has_kinks
+    first = min(fewest * (4 if has_kinks else 1), n_draws.limit)
     x = _warm_start(search, x, first)
 
     def attempt(count: int) -> tuple[Solution, int]:
         nonlocal x
         near = _approach(search, x, count, 0.5)
-        if not near.is_regular(search.coordinates):
+        if has_kinks or not near.is_regular(search.coordinates):
             near = _finish(search, near)
         if near.has_failed:
             is_hopeless = near.state.status in (Status.NOT_FINITE, Status.SINGULAR)
             return Solution(near, unknown), 0 if is_hopeless else _DRAWS_TO_TRUST_A_FAILURE
         optimum, error = near, simulation_error(search, near, at_least=2)
-        if error.excess(n_draws.tolerance) <= 1 or count >= n_draws.limit:
+        if not has_kinks and (error.excess(n_draws.tolerance) <= 1 or count >= n_draws.limit):
             if not (optimum := _finish(search, near)).converged:
                 return Solution(optimum, unknown), 0
             step = optimum.x - near.x
@@ -199,8 +202,7 @@ def corrected(search: Search, solution: Solution, how: str) -> Solution:
             )
         shift = (optimum.x - coarse.x) * fewer / (optimum.n_draws - fewer)
     x = np.clip(optimum.x + shift, coordinates.lower, coordinates.upper)
-    at, terms = search.evaluate(x, optimum.n_draws)
-    moved = optimum._replace(state=optimum.state._replace(x=x, at=at), terms=terms)
+    moved = search.remeasured(optimum, x)
     if not moved.is_regular(coordinates):
         raise ModelError(
             f"With {optimum.n_draws:,} draws the bias is too large to correct: the log-likelihood "
