@@ -53,6 +53,7 @@ nav:
       - logit.md
       - latent-class.md
       - Probit and Tobit: probit.md
+      - own-models.md
       - moments.md
       - structural.md
       - recipes.md

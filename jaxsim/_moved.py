@@ -14,7 +14,7 @@ _FILES = {
     "models.base": "adapted_integrand choice grouped model problem with_mean",
     "models.mixture": "adapted_mixture distributions mixing tastes",
     "models.rectangle": "canonical serial",
-    "models.logit": "adapted_scale logit logit_likelihood shifted wtp_likelihood",
+    "models.logit": "logit logit_likelihood wtp_likelihood",
     "models.latent_class": "class_likelihood latent_class",
     "models.probit": "choice_errors probit probit_likelihood",
     "models.panel": "disequilibrium panel panel_errors random_effect",
@@ -27,6 +27,8 @@ MOVED = {
 }
 MOVED["jaxsim.fitting._saving"] = ["jaxsim.fitting._result"]
 MOVED["jaxsim.models._problem"].append("jaxsim.models.base._functions")
+for _file in "adapted_scale logit_likelihood random_effect shifted".split():
+    MOVED.setdefault(f"jaxsim.models._{_file}", []).append("jaxsim.models._released")
 
 
 class OldPaths(importlib.abc.MetaPathFinder, importlib.abc.Loader):

@@ -28,6 +28,7 @@ from ._parts import choice_data_from as choice_data_from
 from ._parts import panel_data_from as panel_data_from
 from ._parts import parts_of as parts_of
 from ._plain import column_codes as column_codes
+from ._plain import holds_labels as holds_labels
 from ._plain import name_units as name_units
 from ._plain import numeric_columns as numeric_columns
 from ._plain import require_numbers as require_numbers

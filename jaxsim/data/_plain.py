@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from . import _columns, _frames
+from ._choice_data import ChoiceData
 from ._messages import Groups, some
 from ._panel_data import PanelData
 
@@ -47,3 +48,9 @@ def column_codes(frame: Any, name: Hashable) -> Int[np.ndarray, " row"]:
     """Each row's position among the sorted labels in a column, or a level of the index."""
     frame = _frames.with_index_levels(frame)
     return _columns.labels(_frames.get(frame, name), Groups.rows(frame))[0]
+
+
+def holds_labels(data: ChoiceData, name: Hashable) -> bool:
+    """Whether a column is text or a category."""
+    values = data._cells.filled(name)[0]
+    return not _columns.is_numeric(values)

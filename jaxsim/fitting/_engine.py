@@ -60,7 +60,9 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
         kinds, codes_of = cov_kinds_of(spec), functools.partial(spec.clusters, data)
         clusters = checked_clusters(kinds, codes_of, request.cov, request.cluster, processes)
         problem = spec.problem(data)
-        coordinates = Coordinates(problem, request.start, request.fixed, request.bounds)
+        coordinates = Coordinates(
+            problem, spec.placed(request.start), request.fixed, request.bounds
+        )
         if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
             spec, problem = narrowed, narrowed.problem(data)
         check(spec, problem, ~coordinates.fixed)

@@ -7,6 +7,10 @@ from jaxsim.simulators._affine import Placement as Placement
 from jaxsim.simulators._affine import affine_derivatives as affine_derivatives
 from jaxsim.simulators._affine import chain as chain
 from jaxsim.simulators._affine import pair_numbers as pair_numbers
+from jaxsim.simulators._affine import take as take
+from jaxsim.simulators._autodiff_terms import autodiff_terms as autodiff_terms
+from jaxsim.simulators._autodiff_terms import index_terms as index_terms
+from jaxsim.simulators._autodiff_terms import with_two_derivatives as with_two_derivatives
 from jaxsim.simulators._blocks import DrawBlocks as DrawBlocks
 from jaxsim.simulators._blocks import log_mean_derivatives as log_mean_derivatives
 from jaxsim.simulators._cholesky import cholesky_with_inverse as cholesky_with_inverse
@@ -24,6 +28,7 @@ from jaxsim.simulators._logit_kernel import logit_kernel
 from jaxsim.simulators._logit_terms import Rivals as Rivals
 from jaxsim.simulators._logit_terms import panel_terms as panel_terms
 from jaxsim.simulators._logit_terms import single_case_terms as single_case_terms
+from jaxsim.simulators._logit_terms import utility_terms as utility_terms
 from jaxsim.simulators._metropolis import metropolis
 from jaxsim.simulators._mixed_logit import log_choice_probabilities as log_choice_probabilities
 from jaxsim.simulators._mixed_logit import mixed_logit

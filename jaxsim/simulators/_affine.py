@@ -93,7 +93,7 @@ def affine_derivatives(
     place: Callable[[Array], Placement],
     params: Float[Array, " param"],
     features: Callable[[Array], tuple[Float[Array, "dim draw"], Any]],
-    integrand: Callable[[Array, Array], PerDraw],
+    integrand: Callable[[Array, Array, Array], PerDraw],
     draws: DrawBlocks,
     *,
     is_linear: bool,
@@ -105,7 +105,7 @@ def affine_derivatives(
     features
         Maps a block of uniforms to its noise, and to log weights that hold no parameter.
     integrand
-        Takes the latent values ``(latent, draw)`` and the shared ones.
+        Takes the latent values ``(latent, draw)``, the shared ones and the noise.
     is_linear
         Whether ``place`` is linear, so that it adds no curvature of its own.
     """
@@ -121,16 +121,19 @@ def affine_derivatives(
 
     def kernel(block: Array) -> tuple[Array, Any]:
         noise, log_weights = features(block)
-        tau = jnp.concatenate([jnp.ones_like(noise[:1]), noise])
-        draw = integrand(at.matrix @ tau, at.shared)
+        tau = jnp.concatenate([jnp.ones((1, noise.shape[1]), noise.dtype), noise])
+        draw = integrand(at.matrix @ tau, at.shared, noise)
         second = draw.hessian + take(draw.score, rows) * take(draw.score, columns)
 
         def sums(weights: Array) -> Array:
             products = take(tau, left) * take(tau, right) * weights
-            moments = (jnp.concatenate([second, draw.score]) @ products.T).ravel()
+            terms = jnp.concatenate([second, draw.score])
+            # A draw without weight may have overflowed.
+            terms = jnp.where(weights == 0, 0, terms)
+            moments = (terms @ products.T).ravel()
             if draw.shared_hessian is None:
                 return moments
-            shared_score = draw.score[n_latent:]
+            shared_score = terms[len(second) + n_latent :]
             return jnp.append(
                 moments, draw.shared_hessian(weights) + (shared_score * weights) @ shared_score.T
             )

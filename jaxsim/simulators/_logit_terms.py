@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim.simulators._affine import PerDraw, pairs, take
@@ -92,8 +93,7 @@ def panel_terms(
 
     def per_draw(cases: Rivals, value: Array, p: Array, mean: Array) -> tuple[Array, Array, Array]:
         x, p = cases.x.reshape(-1, cases.x.shape[2]).T, p.reshape(-1, p.shape[2])
-        outer = functools.reduce(operator.add, (take(m, rows) * take(m, columns) for m in mean))
-        return value, -x @ p, outer - (take(x, rows) * take(x, columns)) @ p
+        return value, -x @ p, _outer(mean, rows, columns) - (take(x, rows) * take(x, columns)) @ p
 
     def among_fixed(cases: Rivals, p: Array, mean: Array, weights: Array) -> Array:
         x, weighted = cases.x[:, :, n_random:], p * weights
@@ -101,37 +101,104 @@ def panel_terms(
         centred -= weighted.sum(axis=2)[:, :, None] * x
         return jnp.einsum("jtf,jtk->fk", x, centred)
 
+    def chunk(cases: tuple[Array, Array]) -> tuple[PyTree, Callable[[Array], Array]]:
+        own = Rivals(*(x.swapaxes(0, 1) for x in cases))
+        terms = shares(own)
+        return per_draw(own, *terms), functools.partial(among_fixed, own, *terms[1:])
+
+    by_case = jax.tree.map(lambda x: x.swapaxes(0, 1), rivals)
+    return _in_chunks(chunk, by_case, by_case.available, fixed)
+
+
+def utility_terms(
+    utilities: Callable[[PyTree, Array, Array], Float[Array, "case alternative"]],
+    unit: PyTree,
+    random: Float[Array, "random draw"],
+    shared: Float[Array, " shared"],
+) -> PerDraw:
+    """Derivatives in the arguments of any utilities, whose own come from forward-mode autodiff.
+
+    ``utilities`` takes some of the unit's cases, one draw and the shared values. What no draw
+    moves, such as the slopes of a linear function, is computed once.
+    """
+    n_random, (rows, columns) = len(random), pairs(len(random), len(shared))
+
+    def chunk(cases: PyTree) -> tuple[PyTree, Callable[[Array], Array]]:
+        def seen(values: Float[Array, "case alternative"]) -> Rivals:
+            return Rivals.of(values[:, :, None], cases["choice"], cases["available"])
+
+        def gaps(own: Array, shared: Array) -> Float[Array, "rival case"]:
+            return seen(utilities(cases, own, shared)).x[:, :, 0]
+
+        def slopes(own: Array) -> tuple[Float[Array, "rival case variable"], ...]:
+            return (jnp.concatenate(jax.jacfwd(gaps, (0, 1))(own, shared), axis=2),) * 2
+
+        def expected(own: Array, p: Float[Array, "rival case"]) -> tuple[Array, Array, Array]:
+            bends, x = jax.jacfwd(slopes, has_aux=True)(own)
+            second = x[..., rows] * x[..., columns] + bends[..., rows, columns]
+            return x, *(p.ravel() @ one.reshape(p.size, -1) for one in (x, second))
+
+        def shared_square(own: Array, p: Float[Array, "rival case"]) -> Array:
+            first = jax.jacfwd(gaps, 1)
+            x, bends = first(own, shared), jax.jacfwd(first, 1)(own, shared)
+            return jnp.einsum("jt,jtkl->kl", p, x[..., None] * x[..., None, :] + bends)
+
+        on_offer = seen(cases["available"]).available[:, :, None]
+        value, p = _shares(
+            jnp.where(on_offer, jax.vmap(gaps, (1, None), 2)(random, shared), -jnp.inf)
+        )
+        x, total, second = jax.vmap(expected, (1, 2), -1)(random, p)
+        mean = _fold(operator.add, jnp.sum, x * p[:, :, None])
+
+        def among_shared(weights: Array) -> Array:
+            parts = mean[:, n_random:], jax.vmap(shared_square, (1, 2), -1)(random, p)
+            means, squares = (jnp.where(weights == 0, 0, part) for part in parts)
+            return jnp.einsum("tkr,tlr->kl", means * weights, means) - squares @ weights
+
+        return (value, -total, _outer(mean, rows, columns) - second), among_shared
+
+    return _in_chunks(chunk, unit, unit["available"], shared)
+
+
+def _outer(mean: Float[Array, "case column draw"], rows: np.ndarray, columns: np.ndarray) -> Array:
+    return functools.reduce(operator.add, (take(m, rows) * take(m, columns) for m in mean))
+
+
+def _in_chunks(
+    terms: Callable[[PyTree], tuple[PyTree, Callable[[Array], Array]]],
+    cases: PyTree,
+    available: Bool[Array, "case alternative"],
+    shared: Float[Array, " shared"],
+) -> PerDraw:
+    """Take a long panel a few cases at a time. Chunks of padding are never computed."""
     # A chunk's denominators are multiplied before one logarithm, and must not overflow.
-    n_rivals, n_cases = rivals.available.shape
-    largest = _ceiling(random.dtype) + math.log(n_rivals + 1)
-    most = min(_CASES_PER_CHUNK, int(math.log(jnp.finfo(random.dtype).max) / largest))
+    n_cases, n_alternatives = available.shape
+    largest = _ceiling(shared.dtype) + math.log(n_alternatives + 1)
+    most = min(_CASES_PER_CHUNK, int(math.log(jnp.finfo(shared.dtype).max) / largest))
     if n_cases <= most:
-        terms = shares(rivals)
-        rest = functools.partial(among_fixed, rivals, *terms[1:])
-        return PerDraw(*per_draw(rivals, *terms), rest if len(fixed) else None)
+        totals, rest = terms(cases)
+        return PerDraw(*totals, shared_hessian=rest if len(shared) else None)
+
+    size = math.ceil(n_cases / math.ceil(n_cases / most))
+    last = jnp.max(jnp.where(available.any(axis=1), jnp.arange(n_cases), 0))
+    spare = [(0, -n_cases % size)]
+    padded = jax.tree.map(lambda x: jnp.pad(x, spare + [(0, 0)] * (x.ndim - 1)), cases)
+
+    def total(term: Callable[[PyTree], PyTree]) -> PyTree:
+        @functools.partial(jax.jit, inline=True)
+        def chunk(number: Array) -> PyTree:
+            cut = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=number * size)
+            return term(jax.tree.map(lambda x: cut(x, slice_size=size), padded))
+
+        def add(number: Array, so_far: PyTree) -> PyTree:
+            return jax.tree.map(operator.add, so_far, chunk(number))
+
+        zero = jnp.int32(0)
+        empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, zero))
+        return jax.lax.fori_loop(zero, (last // size + 1).astype(jnp.int32), add, empty)
 
     def rest_in_chunks(weights: Array) -> Array:
-        return _sum_over_chunks(lambda c: among_fixed(c, *shares(c)[1:], weights), rivals, most)
+        return total(lambda some: terms(some)[1](weights))
 
-    totals = _sum_over_chunks(lambda cases: per_draw(cases, *shares(cases)), rivals, most)
-    return PerDraw(*totals, shared_hessian=rest_in_chunks if len(fixed) else None)
-
-
-def _sum_over_chunks(term: Callable[[Rivals], PyTree], rivals: Rivals, most: int) -> PyTree:
-    """Take a long panel a few cases at a time. Chunks of padding are never computed."""
-    n_cases = rivals.available.shape[1]
-    size = math.ceil(n_cases / math.ceil(n_cases / most))
-    last = jnp.max(jnp.where(rivals.available.any(axis=0), jnp.arange(n_cases), 0))
-    padded = [jnp.pad(x, [(0, 0), (0, -n_cases % size), (0, 0)][: x.ndim]) for x in rivals]
-
-    @functools.partial(jax.jit, inline=True)
-    def chunk(number: Array) -> PyTree:
-        cases = (jax.lax.dynamic_slice_in_dim(x, number * size, size, axis=1) for x in padded)
-        return term(Rivals(*cases))
-
-    def add(number: Array, total: PyTree) -> PyTree:
-        return jax.tree.map(operator.add, total, chunk(number))
-
-    zero = jnp.int32(0)
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, zero))
-    return jax.lax.fori_loop(zero, (last // size + 1).astype(jnp.int32), add, empty)
+    totals = total(lambda some: terms(some)[0])
+    return PerDraw(*totals, shared_hessian=rest_in_chunks if len(shared) else None)

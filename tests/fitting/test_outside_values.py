@@ -10,7 +10,7 @@ import pytest
 
 import jaxsim
 from jaxsim import normal
-from jaxsim.models.user._tracing import traced
+from jaxsim.models.base._tracing import traced
 from jaxsim.structural import DynamicChoice
 
 Y = np.random.default_rng(0).normal(1, 1, 200)

@@ -231,6 +231,16 @@ def _ratios(terms: np.ndarray, n_denominators: int, *, has_slopes: bool) -> np.n
     return above.reshape(-1, terms.shape[1])
 
 
+@jax.jit
+def smooth_quantiles(values: Array, masses: Array, levels: Array) -> Array:
+    """Each is a mean over a narrow band of ranks, since one rank's derivative is only noise."""
+    order = jnp.argsort(values)
+    width = jnp.minimum(0.1 * jnp.minimum(levels, 1 - levels), 0.01)[:, None]
+    t = jnp.clip((jnp.append(0, jnp.cumsum(masses[order])) - levels[:, None]) / width, -1, 1)
+    parts = jnp.diff(0.75 * t - 0.25 * t**3, axis=1)
+    return jnp.where(parts > 0, parts * values[order], 0).sum(axis=1)
+
+
 class _ByName(dict):
     """The parameters. A name without its brackets gives the whole of a user's array."""
 

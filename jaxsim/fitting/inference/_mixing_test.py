@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -16,7 +18,8 @@ from jaxsim.fitting.inference._model_check import require_converged
 from jaxsim.fitting.inference._prediction import each_unit, predict
 from jaxsim.fitting.inference._welfare import choice_specification
 from jaxsim.fitting.request._record import upper_tail
-from jaxsim.models import LogitMixture, independent_columns
+from jaxsim.models import LogitMixture, independent_columns, of_choices
+from jaxsim.simulators import log_choice_probabilities, with_two_derivatives
 
 
 def _independent(known: np.ndarray, candidates: np.ndarray) -> list[int]:
@@ -56,15 +59,26 @@ def _with_artificial_variables(
 
 
 def _variance_scores(
-    function: LogitMixture, params: PyTree, pair: PyTree, uniforms: Array
+    columns: tuple[int, ...], function: LogitMixture, params: PyTree, pair: PyTree, uniforms: Array
 ) -> Array:
-    """The slope of a unit's log-likelihood in a further variance of each variable's coefficient."""
-    unit, v = pair
+    """The slope of a unit's log-likelihood in a further variance of each variable's coefficient.
+
+    A variable is one of the model's ``columns``, or else is added to utility.
+    """
+    unit, others = pair
     coefficients, logs = function.posterior(params, unit, uniforms)
-    p = jnp.exp(function.log_probabilities(unit, coefficients)) * unit["available"][:, :, None]
-    v = v - jnp.take_along_axis(v, unit["choice"][:, None, None], axis=1)
-    mean, square = (jnp.einsum("tjr,tjm->tmr", p, power) for power in (v, v**2))
-    return (mean.sum(axis=0) ** 2 - (square - mean**2).sum(axis=0)) @ jnp.exp(logs) / 2
+
+    def score(places: Float[Array, " column"], v: Float[Array, "case alternative"]) -> Array:
+        def per_draw(step: Array) -> Float[Array, " draw"]:
+            moved = coefficients + places[:, None] * step
+            utilities = function.utilities(unit, moved) + v[:, :, None] * step
+            return of_choices(unit, log_choice_probabilities(utilities, unit["available"]))
+
+        _, slope, curvature = with_two_derivatives(per_draw, jnp.zeros_like(logs))
+        return jnp.where(jnp.exp(logs) > 0, slope**2 + curvature, 0) @ jnp.exp(logs) / 2
+
+    places = (np.array(columns)[:, None] == np.arange(len(coefficients))).astype(logs.dtype)
+    return jax.vmap(score, (0, 2))(places, others)
 
 
 def mixing_test(
@@ -83,9 +97,11 @@ def mixing_test(
     data = by_chooser(fit.data)
     spec = choice_specification(estimates)
     arrays, known = spec.arrays(data), list(spec.coefficient_names)
-    x, table = data.unpad(arrays["x"]), spec.laid_out(data)
-    v = np.stack([x[:, :, known.index(n)] if n in known else table.column(n) for n in names], 2)
+    columns, table = tuple(known.index(n) if n in known else -1 for n in names), spec.laid_out(data)
+    v = np.stack([0.0 * table.available if n in known else table.column(n) for n in names], 2)
     if spec.with_terms([]) is not None:
+        x = data.unpad(arrays["x"])
+        v = np.where(np.less(columns, 0), v, x[:, :, columns]) if known else v
         return _with_artificial_variables(
             estimates, refit, names, x[:, :, ~estimates.point.fixed], v
         )
@@ -93,7 +109,9 @@ def mixing_test(
     if random := [parameter.spreads for parameter in free if parameter.spreads in names]:
         raise ModelError(f"The variance of {random[0]} is already estimated. Test the others.")
     inputs = arrays, data.pad(v)
-    new = each_unit(_variance_scores, estimates, function, data, inputs, n_draws)
+    new = each_unit(
+        eqx.Partial(_variance_scores, columns), estimates, function, data, inputs, n_draws
+    )
     unit_scores = fit.outcome.derivatives.scores[:, ~estimates.point.held]  # type: ignore
     kept = _independent(unit_scores, new)
     scores = data.weights[:, None] * np.column_stack([unit_scores, new[:, kept]])

@@ -17,7 +17,6 @@ from jaxsim.fitting.inference._averages import prediction_uniforms
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._model_check import require_converged
 from jaxsim.fitting.inference._scenarios import warn_if_unread
-from jaxsim.fitting.inference._welfare import choice_specification
 from jaxsim.fitting.likelihood._objective import LikelihoodObjective
 from jaxsim.fitting.request._uniforms import Uniforms
 from jaxsim.models import LogitMixture, ModelFunction, padding_of
@@ -112,7 +111,11 @@ def _warn_of_wide_lognormals(estimates: Estimates) -> None:
 
 def individual_coefficients(estimates: Estimates, data: Any, n_draws: int) -> Coefficients:
     require_converged(estimates.fit)
-    spec, data = choice_specification(estimates), estimates.fit.data if data is None else data
+    spec, data = estimates.fit.spec, estimates.fit.data if data is None else data
+    if not spec.function.has_posterior:
+        raise ModelError(
+            "This needs a choice model's coefficients, or a Mixture's. Use derive for other models."
+        )
     arrays, function, names = spec.arrays(data), spec.function_for(data), spec.coefficient_names
     _warn_of_wide_lognormals(estimates)
     moments = type(function).taste_moments

@@ -37,7 +37,7 @@ def _cure(name: Hashable, scenario: ChoiceData | PanelData, spec: Specification)
 
 def warn_if_unread(spec: Specification, data: object, baseline: object, stacklevel: int) -> None:
     """Only data with the baseline's rows and outcomes count as a scenario."""
-    if data is None or data is baseline or spec.named_arrays:
+    if data is None or data is baseline or (spec.named_arrays and not spec.variables):
         return
     tables = spec.table(data), spec.table(baseline)
     changes = changed_columns(*tables)

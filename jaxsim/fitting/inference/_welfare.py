@@ -1,5 +1,6 @@
 """Tastes in money: willingness to pay, and the change in consumer surplus."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import cast
@@ -14,11 +15,22 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import ChoiceData
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError, FitWarning, ModelError
-from jaxsim.fitting.inference._averages import Averager, prediction_uniforms, table_to_average
-from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated
+from jaxsim.fitting.inference._averages import (
+    Averager,
+    Kernel,
+    prediction_uniforms,
+    table_to_average,
+)
+from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated, smooth_quantiles
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._scenarios import warn_if_unread
 from jaxsim.fitting.inference._shared_terms import SharedTerms
+from jaxsim.fitting.inference._utility_welfare import (
+    MarginalUtility,
+    Ratio,
+    UtilitySurplus,
+    derivative_ratios,
+)
 from jaxsim.fitting.inference._weak_price import Divisor
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import ChoiceSpecification, HasTastes, ratio_moments
@@ -100,7 +112,11 @@ class Population:
         spec, data = choice_specification(estimates), estimates.fit.data
         self._function, self._weights = taste_function(estimates), data.weights
         self._estimates, self._arrays = estimates, spec.arrays(data, outcomes=False)
-        self.terms = SharedTerms(spec, spec.laid_out(data), self._arrays["x"])
+
+    @functools.cached_property
+    def terms(self) -> SharedTerms:
+        spec, data = choice_specification(self._estimates), self._estimates.fit.data
+        return SharedTerms(spec, spec.laid_out(data), self._arrays["x"])
 
     def __call__(self, params: PyTree, few_draws: bool = False) -> tuple[Array, Array]:
         total = _FEW_DRAWS_IN_ALL if few_draws else _DRAWS_IN_ALL
@@ -158,6 +174,10 @@ def sampled_tastes(
     estimates: Estimates, name: str, price: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values of a coefficient, or of the willingness to pay for it, and their probabilities."""
+    if price is not None and (slope := _marginal_utility(estimates, price)):
+        with jax.enable_x64(True):
+            values, masses = map(np.asarray, Ratio(estimates, name, slope)(estimates.point.params))
+        return values[masses > 0], masses[masses > 0]
     column, population = column_of(estimates, name), Population(estimates)
     with jax.enable_x64(True):
         coefficients, masses = map(np.asarray, population(estimates.point.params))
@@ -169,17 +189,16 @@ def sampled_tastes(
         return -coefficients[column] / coefficients[cost], masses
 
 
-@jax.jit
-def _quantiles(values: Array, masses: Array, levels: Array) -> Array:
-    """Each is a mean over a narrow band of ranks, since one rank's derivative is only noise."""
-    order = jnp.argsort(values)
-    width = jnp.minimum(0.1 * jnp.minimum(levels, 1 - levels), 0.01)[:, None]
-    t = jnp.clip((jnp.append(0, jnp.cumsum(masses[order])) - levels[:, None]) / width, -1, 1)
-    parts = jnp.diff(0.75 * t - 0.25 * t**3, axis=1)
-    return jnp.where(parts > 0, parts * values[order], 0).sum(axis=1)
+def _marginal_utility(estimates: Estimates, price: str) -> MarginalUtility | None:
+    """``None`` under a formula, where it is a coefficient."""
+    if choice_specification(estimates).utility is None:
+        return None
+    return MarginalUtility(estimates, price, estimates.fit.data)
 
 
 def _why_no_mean(estimates: Estimates, price: str, *, scaled: bool) -> str:
+    if slope := _marginal_utility(estimates, price):
+        return slope.why_no_mean()
     function = taste_function(estimates)
     if not function.nears_zero(estimates.point.params, column_of(estimates, price), scaled=scaled):
         return ""
@@ -216,12 +235,23 @@ def _ratios(
     note: str = "",
 ) -> Derived:
     """``moments`` is the mean, or that and the standard deviation. A ``caution`` also warns."""
-    cost, population = column_of(estimates, price), Population(estimates)
-    every = [name for name in choice_specification(estimates).coefficient_names if name != price]
-    names = every if names is None else [names] if isinstance(names, str) else list(names)
-    columns = [column_of(estimates, name) for name in names]
-    if not names:
+    spec, slope = choice_specification(estimates), _marginal_utility(estimates, price)
+    if names is None:
+        every = spec.coefficient_names if slope is None else slope.attributes()
+        names = [name for name in every if name != price]
+    if not (names := [names] if isinstance(names, str) else list(names)):
         raise ModelError(f"The model has no coefficient but {price} to pay for.")
+    labels = [*moments, *(f"{100 * level:g}%" for level in levels)]
+    index = pd.MultiIndex.from_product([names, labels])
+    index = index if len(labels) > 1 else index.get_level_values(0)
+    if slope is not None:
+        cautions = [caution, slope.caution()]
+        table = names, len(moments), levels, index
+        derived = derivative_ratios(estimates, slope, *table, errors, _joined(note, *cautions))
+        _warn(cautions, stacklevel=4)
+        return derived
+    cost, population = column_of(estimates, price), Population(estimates)
+    columns = [column_of(estimates, name) for name in names]
     _require_an_effect(estimates, price)
     divisor = population.divisor(price)
     cautions = [
@@ -240,12 +270,11 @@ def _ratios(
         if levels:
             coefficients, masses = population(params, few_draws)
             ratios = (-coefficients[column] / coefficients[cost] for column in columns)
-            parts.append(jnp.stack([_quantiles(one, masses, np.array(levels)) for one in ratios]))
+            parts.append(
+                jnp.stack([smooth_quantiles(one, masses, np.array(levels)) for one in ratios])
+            )
         return jnp.hstack(parts).ravel()
 
-    labels = [*moments, *(f"{100 * level:g}%" for level in levels)]
-    index = pd.MultiIndex.from_product([names, labels])
-    index = index if len(labels) > 1 else index.get_level_values(0)
     derived = propagated(estimates, quantity, index, errors, note=note)
     _warn(cautions, stacklevel=4)
     return derived
@@ -305,7 +334,39 @@ class _Surplus(eqx.Module):
         gains = (old - new) / before[self.cost]
         if not self.is_median:
             return (gains @ weights)[:, None, None]
-        return jax.vmap(_quantiles, (0, None, None))(gains, weights, jnp.array([0.5]))[:, None]
+        return jax.vmap(smooth_quantiles, (0, None, None))(gains, weights, jnp.array([0.5]))[
+            :, None
+        ]
+
+
+_Valuation = tuple[Kernel, str, list[str], str]
+"""Each case's gain, why that is a median, the cautions, and a remark that does not warn."""
+
+
+def _by_coefficient(estimates: Estimates, price: str) -> _Valuation:
+    cost = column_of(estimates, price)
+    _require_an_effect(estimates, price)
+    if others := choice_specification(estimates).design.terms_like(price):
+        raise ModelError(
+            f"Surplus needs utility to be linear in {price}, but it also enters {others[0]}."
+        )
+    why, population = _why_no_mean(estimates, price, scaled=True), Population(estimates)
+    divisor = population.divisor(price)
+    cautions = [
+        population.terms.surplus_caution(cost),
+        divisor.caution(for_mean=not why),
+        population.scale_caution(for_mean=not why),
+    ]
+    return _Surplus(cost, bool(why)), why, cautions, divisor.note_on_signs()
+
+
+def _by_slope(estimates: Estimates, price: str, *scenarios: ChoiceData) -> _Valuation:
+    old, new = (MarginalUtility(estimates, price, data) for data in scenarios)
+    why = old.why_no_mean()
+    if not np.allclose(old.of_cases(), new.of_cases(), rtol=1e-9, atol=0, equal_nan=True):
+        raise old.not_linear()
+    kernel = UtilitySurplus(choice_specification(estimates).utility, price, bool(why))
+    return kernel, why, [old.caution()], ""
 
 
 def surplus_change(
@@ -316,12 +377,7 @@ def surplus_change(
     errors: str | KrinskyRobb,
     n_draws: int,
 ) -> Derived:
-    cost, spec = column_of(estimates, price), choice_specification(estimates)
-    _require_an_effect(estimates, price)
-    if others := spec.design.terms_like(price):
-        raise ModelError(
-            f"Surplus needs utility to be linear in {price}, but it also enters {others[0]}."
-        )
+    spec = choice_specification(estimates)
     before = estimates.fit.data if relative_to is None else relative_to
     scenario = spec.arrays(data, outcomes=False)
     baseline = Averager(
@@ -333,16 +389,12 @@ def surplus_change(
             "with the same case and person columns."
         )
     warn_if_unread(spec, data, before, stacklevel=3)
-    why, population = _why_no_mean(estimates, price, scaled=True), Population(estimates)
-    divisor = population.divisor(price)
-    cautions = [
-        why and f"This is the mean of each case's median. {why}",
-        population.terms.surplus_caution(cost),
-        divisor.caution(for_mean=not why),
-        population.scale_caution(for_mean=not why),
-    ]
-    note = _joined(*cautions, divisor.note_on_signs())
-    mean = baseline.mean(_Surplus(cost, bool(why)), scenario)
+    if spec.utility is None:
+        kernel, why, cautions, remark = _by_coefficient(estimates, price)
+    else:
+        kernel, why, cautions, remark = _by_slope(estimates, price, before, data)
+    cautions = [why and f"This is the mean of each case's median. {why}", *cautions]
+    mean, note = baseline.mean(kernel, scenario), _joined(*cautions, remark)
     derived = propagated(
         estimates, lambda *point: mean(*point)[0], pd.Index(["surplus"]), errors, note=note
     )

@@ -93,15 +93,15 @@ class MixtureExpectation(Equations):
     def __call__(self, params: PyTree, unit: PyTree, prepared: PyTree, uniforms: Array) -> Values:
         logit = self.likelihood
         if prepared is None:
-            matrix, _, _ = logit.place(params)
+            matrix, shared, _ = logit.place(params, unit)
             latent = matrix[:, :1] + matrix[:, 1:] @ logit.mixing.base(uniforms.T)
-            logs = logit.per_draw(unit, logit.mixing.link(latent), logit.place(params).shared)
+            logs = logit.per_draw(unit, logit.mixing.link(latent), shared)
         else:
             latent, _, logs = logit.weighted_draws(params, Adapted(unit, prepared), uniforms)
             logit = logit.inner
 
         def expected(params: PyTree) -> Array:
-            matrix, fixed, _ = logit.place(params)
+            matrix, fixed, _ = logit.place(params, unit)
             _, inverse = cholesky_with_inverse(matrix[:, 1:] @ matrix[:, 1:].T)
             density = -((inverse @ (latent - matrix[:, :1])) ** 2).sum(axis=0) / 2
             choices = logit.per_draw(unit, logit.mixing.link(latent), fixed)

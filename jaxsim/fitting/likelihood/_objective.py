@@ -16,7 +16,7 @@ from jaxsim.runtime import Runner, shaped_like
 class Objective(abc.ABC):
     """What a search maximises, in the stored parameters. Replicate zero is the fit's own draws."""
 
-    is_adapted = takes_blocks = are_draws_shared = is_simulated = False
+    is_adapted = takes_blocks = are_draws_shared = is_simulated = needs_few_draws = False
 
     def __init__(self, runner: Runner, like: PyTree) -> None:
         self._runner, self._like = runner, like
@@ -38,6 +38,7 @@ class LikelihoodObjective(Objective):
         super().__init__(runner, like)
         self._function, self._plain, self._uniforms = function, runner, uniforms
         self.is_adapted, self.is_simulated = function.is_adapted, function.n_dims > 0
+        self.needs_few_draws = function.needs_few_draws
         self.takes_blocks = takes_blocks(function)
         self.are_draws_shared = uniforms.given is not None and bool(are_shared(uniforms.given))
 

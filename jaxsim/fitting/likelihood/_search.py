@@ -1,5 +1,6 @@
 """Newton steps on a problem, driven from Python."""
 
+import copy
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -81,9 +82,17 @@ class Search:
         self.mean_weight = float(objective.processes.total(objective.weights.sum())) / self.n_units
         self._adapted_at: Vector | None = None
 
+    def within(self, coordinates: Coordinates) -> "Search":
+        """The search with other limits. It takes the objective over for as long as it runs."""
+        self._adapted_at = None
+        other = copy.copy(self)
+        other.coordinates = coordinates
+        return other
+
     def adapt(self, x: Vector) -> None:
+        if not np.array_equal(x, self._adapted_at):  # type: ignore
+            self.objective.adapt(self.coordinates.stored(x))
         self._adapted_at = x
-        self.objective.adapt(self.coordinates.stored(x))
 
     def restore(self, optimum: Optimum) -> None:
         """Go back to the objective on which an optimum was found."""

@@ -24,6 +24,7 @@ _FEWEST_AUTOMATIC = 256
 _STEPS_ON_ONE_PROPOSAL = 4
 _MOST_PROPOSALS = 50
 _MOST_REFITS = 4
+_MOST_MIRRORINGS = 3
 # A failure with fewer draws than this may be the fault of the draws.
 _DRAWS_TO_TRUST_A_FAILURE = 1024
 # Two maxima are the same if no estimate differs by more than this many standard errors.
@@ -39,6 +40,7 @@ def _approach(search: Search, x: Vector, n_draws: int, tolerance: float) -> Opti
     """Climb until the decrement is below ``tolerance``, on proposals that were fitted nearby."""
     if not search.objective.is_adapted:
         return search.climb(x, n_draws, tolerance=tolerance)
+    n_mirrored = 0
     for _ in range(_MOST_PROPOSALS):
         search.adapt(x)
         optimum = search.climb(x, n_draws, tolerance=tolerance, max_steps=_STEPS_ON_ONE_PROPOSAL)
@@ -50,6 +52,10 @@ def _approach(search: Search, x: Vector, n_draws: int, tolerance: float) -> Opti
                 x, n_draws, tolerance=tolerance, max_steps=5 * _STEPS_ON_ONE_PROPOSAL
             )
             step, x = optimum.x - x, optimum.x
+        mirrored = search.coordinates.mirrored(x, np.asarray(optimum.state.held))
+        if n_mirrored < _MOST_MIRRORINGS and not np.array_equal(mirrored, x):
+            x, n_mirrored = mirrored, n_mirrored + 1
+            continue
         # Each unit's posterior moves little until the estimates have moved by its own precision.
         is_near = abs(step @ optimum.state.at.hessian @ step) < 0.05 * search.n_units
         if not is_going and (optimum.has_failed or is_near):
@@ -89,6 +95,10 @@ def _warm_start(search: Search, x: Vector, n_draws: int) -> Vector:
     # Without blocks, each number of draws would compile anew.
     if n_draws < 2 * _DRAWS_FAR_AWAY or not search.objective.takes_blocks:
         return x
+    # Correlations that are free from the first step can lead to a lower, singular maximum.
+    if (uncorrelated := search.coordinates.without_correlations(x)) is not None:
+        optimum = _approach(search.within(uncorrelated), x, _DRAWS_FAR_AWAY, 10.0)
+        x = x if optimum.has_failed else _reopened(search, optimum)
     optimum = _approach(search, x, _DRAWS_FAR_AWAY, 0.3)
     return x if optimum.has_failed else _reopened(search, optimum)
 
@@ -113,7 +123,7 @@ def solve(
         error = simulation_error(search, optimum, at_least=1) if optimum.converged else unknown
         return Solution(optimum, error)
 
-    fewest = _DRAWS_FAR_AWAY if is_pilot else _FEWEST_AUTOMATIC
+    fewest = _DRAWS_FAR_AWAY if is_pilot or search.objective.needs_few_draws else _FEWEST_AUTOMATIC
     has_kinks = search.coordinates.has_kinks
     first = min(fewest * (4 if has_kinks else 1), n_draws.limit)
     x = _warm_start(search, x, first)

@@ -1,5 +1,6 @@
 """The coordinates in which a fit searches, set from ``start``, ``fixed`` and ``bounds``."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -125,6 +126,28 @@ class Coordinates:
         return Terms(
             terms.value, terms.score @ jacobian, hessian, terms.values, terms.scores @ jacobian
         )
+
+    def without_correlations(self, x: Vector) -> "Coordinates | None":
+        """With a mixture's correlations fixed at zero, if some are free and all are zero now."""
+        places = [k for others in self._function.mirrors.values() for k in others]
+        is_held = np.isin(np.arange(len(x)), places) & self.coupled & ~self.fixed
+        if not is_held.any() or x[is_held].any():
+            return None
+        other = copy.copy(self)
+        other.lower, other.upper = (np.where(is_held, 0, side) for side in (self.lower, self.upper))
+        other.fixed = self.fixed | is_held
+        return other
+
+    def mirrored(self, x: Vector, held: np.ndarray) -> Vector:
+        """The same model, with other signs in each column of loadings whose first has hit zero.
+
+        What pushed that one against its bound then draws it away.
+        """
+        x, is_open = x.copy(), np.isinf(self.lower) & np.isinf(self.upper)
+        for k, others in ({} if self.is_reported else self._function.mirrors).items():
+            if held[k] and x[k] == 0 and not self.fixed[k] and is_open[others].all():
+                x[others] *= -1
+        return x
 
     def room_to_singular(self, x: Vector) -> Vector:
         """How far each parameter is from a limit that stands for a singular covariance."""

@@ -67,7 +67,7 @@ class AdaptedIntegrand(AdaptedLikelihood):
             return slope, vectors * values @ vectors.T
 
         start = jnp.zeros(n, flat.dtype)
-        mode = posterior_mode(lambda z: self._at(params, unit, z), slope_and_information, start)
+        mode, _ = posterior_mode(lambda z: self._at(params, unit, z), slope_and_information, start)
         (_, information), change = jax.linearize(expand, flat, mode)
         values, vectors = spectrum(information)
         scale = vectors * jax.lax.rsqrt(1 + values)

@@ -31,36 +31,14 @@ _MOST_CASES_FOR_START = 20_000
 _DRAWS_FOR_PROBABILITIES = 4096
 
 
-class ChoiceSpecification(Specification):
+class OnChoices(Specification):
     """With counted choices, the arrays that hold outcomes have the units of ``by_chooser``."""
 
-    design: ChoiceDesign
-    characteristics: Sequence[Characteristics] = ()
-    """Its other formulas, which describe the units."""
     uses_ranks = False
-    components: Mapping[str, Sequence[Hashable] | None] = MappingProxyType({})
-    """Each error component's group of alternatives, or ``None`` where it is a column."""
-
-    @property
-    def coefficient_names(self) -> tuple[str, ...]:
-        """The first columns of ``unit["x"]``. Any later ones are error components."""
-        return self.design.names
-
-    @property
-    def variables(self) -> dict[str, bool]:
-        return self.design.variables
-
-    def with_terms(self, columns: Sequence[str]) -> Model | None:
-        """If the model is a plain logit, the same one with these columns added."""
-        return None
 
     def count(self, data: ChoiceData) -> int:
         people = frequencies(data)
         return data.n_cases if people is None else int(people.sum())
-
-    @property
-    def blank_levels(self) -> Mapping[str, Sequence[Hashable]]:
-        return self.design.blank_levels
 
     def weights(self, data: ChoiceData) -> Float[np.ndarray, " unit"]:
         return by_chooser(data).weights
@@ -75,15 +53,6 @@ class ChoiceSpecification(Specification):
         codes = data.cluster_codes(cluster)
         return codes if data.counts is None else codes[np.nonzero(data.counts)[0]]
 
-    def laid_out(self, data: ChoiceData) -> ChoiceData:
-        return packed(data) if self.may_pack else data
-
-    def in_parts(self, table: ChoiceData) -> Iterator[ChoiceData]:
-        return in_parts(table, [self.design, *self.characteristics])
-
-    def padding(self, data: ChoiceData) -> Padding | None:
-        return padding_of(np.bincount(data.unit_of_case)) if data.max_cases > 1 else None
-
     def doubts(self, data: ChoiceData) -> list[str]:
         if self.uses_ranks or data.rank is None:
             return []
@@ -95,6 +64,47 @@ class ChoiceSpecification(Specification):
             "fit RankOrderedProbit. To fit the first alone, build the data with choice= in place "
             "of rank=."
         ]
+
+
+class ChoiceSpecification(OnChoices):
+    """A model of utilities, which can predict."""
+
+    design: ChoiceDesign
+    characteristics: Sequence[Characteristics] = ()
+    """Its other formulas, which describe the units."""
+    components: Mapping[str, Sequence[Hashable] | None] = MappingProxyType({})
+    """Each error component's group of alternatives, or ``None`` where it is a column."""
+
+    @property
+    def utility(self) -> Any:
+        """The :class:`Utility`, if the user gave a function in place of a formula."""
+        return None
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The first columns of ``unit["x"]``. Any later ones are error components."""
+        return self.design.names
+
+    @property
+    def variables(self) -> dict[str, bool]:
+        return self.design.variables
+
+    def with_terms(self, columns: Sequence[str]) -> Model | None:
+        """If the model is a plain logit, the same one with these columns added."""
+        return None
+
+    @property
+    def blank_levels(self) -> Mapping[str, Sequence[Hashable]]:
+        return self.design.blank_levels
+
+    def laid_out(self, data: ChoiceData) -> ChoiceData:
+        return packed(data) if self.may_pack else data
+
+    def in_parts(self, table: ChoiceData) -> Iterator[ChoiceData]:
+        return in_parts(table, [self.design, *self.characteristics])
+
+    def padding(self, data: ChoiceData) -> Padding | None:
+        return padding_of(np.bincount(data.unit_of_case)) if data.max_cases > 1 else None
 
     def simulate(self, params: PyTree, data: ChoiceData, rng: np.random.Generator) -> ChoiceData:
         if getattr(data, "counts", None) is None:

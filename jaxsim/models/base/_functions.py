@@ -45,6 +45,8 @@ class ModelFunction(eqx.Module):
 
     has_tastes: ClassVar[bool] = False
     """Whether it is a :class:`HasTastes`, whose coefficients have a value in money."""
+    has_posterior: ClassVar[bool] = False
+    """Whether its ``taste_moments`` give each unit's own coefficients."""
     is_logit_mixture: ClassVar[bool] = False
     """Whether it is a :class:`LogitMixture`."""
     is_rectangle: ClassVar[bool] = False
@@ -106,6 +108,11 @@ class ModelFunction(eqx.Module):
         """The inverse of :meth:`report`. Impossible values give NaN."""
         return reported
 
+    @property
+    def mirrors(self) -> dict[int, list[int]]:
+        """By a parameter that cannot be negative, the others whose signs could change with its."""
+        return {}
+
     def shortened(self, length: int) -> Self:
         """The function for units whose padding has been cut to this length."""
         return self
@@ -148,6 +155,11 @@ class UnitLikelihood(ModelFunction):
     def adapted(self) -> "AdaptedLikelihood | None":
         """The same likelihood on draws fitted to each unit, if the model offers that."""
         return None
+
+    @property
+    def needs_few_draws(self) -> bool:
+        """Whether a few dozen are often enough."""
+        return False
 
     def adapts_by_default(self, data: PyTree) -> bool:
         return True

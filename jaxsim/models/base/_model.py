@@ -83,6 +83,15 @@ class Specification(abc.ABC):
         """In a model whose functions the user wrote, the entries of ``start``."""
         return ()
 
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """In a model whose coefficients may vary over units, those that a table shows."""
+        return ()
+
+    def placed(self, start: Any) -> Any:
+        """What ``start`` says of single parameters, beyond what the model has taken from it."""
+        return start
+
     def table(self, data: Any) -> Any:
         """The data as ``ChoiceData`` or ``PanelData``, if the model also takes another form."""
         return data
@@ -218,6 +227,14 @@ class Model(abc.ABC):
     def bind(self, data: Any) -> Problem:
         """Give the arrays and functions that go into an estimator, in JAX's current precision."""
         return bound(self, data, None)
+
+
+class ModelWithStart(Model):
+    """A model whose parameters ``start`` may name and shape."""
+
+    def bind(self, data: Any, *, start: Mapping[str, Any] | None = None) -> Problem:
+        """As for any model. A function of the user's also needs ``start``, as ``fit`` does."""
+        return bound(self, data, start)
 
 
 def bound(model: Model, data: Any, start: Mapping[str, Any] | None) -> Problem:

@@ -31,8 +31,8 @@ def posterior_mode(
     log_likelihood: Callable[[Float[Array, "dim point"]], Float[Array, " point"]],
     slope_and_information: Callable[[Array], tuple[Array, Float[Array, "dim dim"]]],
     start: Float[Array, " dim"],
-) -> Float[Array, " dim"]:
-    """The maximum of a log-likelihood plus a standard normal's log density.
+) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
+    """The maximum of a log-likelihood plus a standard normal's log density, and its information.
 
     The information must be positive semidefinite. The mode is only a proposal's centre, so a
     search that stops early costs efficiency and no accuracy.
@@ -40,8 +40,8 @@ def posterior_mode(
     fractions = jnp.append(2 * 0.5 ** jnp.arange(11, dtype=start.dtype), 0)[::-1]
     identity = jnp.eye(len(start), dtype=start.dtype)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, _, z = state
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, z, _ = state
         slope, information = slope_and_information(z)
         step = jnp.nan_to_num(
             jnp.linalg.solve(identity + information, slope - z), posinf=0, neginf=0
@@ -49,7 +49,17 @@ def posterior_mode(
         trials = z[:, None] + step[:, None] * fractions
         values = log_likelihood(trials) - (trials**2).sum(axis=0) / 2
         best = jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))
-        return count + 1, values[best] - values[0], trials[:, best]
+        return count + 1, values[best] - values[0], trials[:, best], information
 
-    first = jnp.int32(0), jnp.ones((), start.dtype), start
-    return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & (s[1] > 1e-5), improve, first)[2]
+    first = jnp.int32(0), jnp.ones((), start.dtype), start, identity
+    return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & (s[1] > 1e-5), improve, first)[2:]
+
+
+def semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The matrix without its negative eigenvalues, whatever its rows' units. Zero if not finite."""
+    matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, 0)
+    size = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    size = jnp.where(size > 0, size, 1)
+    values, vectors = jnp.linalg.eigh(matrix / size / size[:, None])
+    vectors *= size[:, None]
+    return vectors * jnp.maximum(values, 0) @ vectors.T

@@ -1,14 +1,17 @@
 """Starts for a latent class logit: classes scattered at random, then steps of EM."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxsim.models.base._choice import starting_logit
+from jaxsim.models.logit._utility import UtilityDesign
 from jaxsim.runtime import Processes
+from jaxsim.solvers import Quadratic, newton_steps
 
 Vector = Float[np.ndarray, " param"]
+Regressors = Float[np.ndarray, "column alternative case"]
 
 _EM_STEPS = 12
 # In units of one case's information. It keeps a class finite while it has few members.
@@ -24,6 +27,7 @@ class Expectation(NamedTuple):
     prior: Float[np.ndarray, "class unit"]
     posterior: Float[np.ndarray, "class unit"]
     probabilities: Float[np.ndarray, "class alternative case"]
+    slopes: tuple[Regressors, ...]
 
 
 def softmax(index: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,22 +54,36 @@ class ClassSample:
         self.weights = (
             weights * processes.total(np.count_nonzero(weights)) / processes.total(weights.sum())
         )
-        at = np.nonzero(arrays["available"].any(axis=2))
-        x, available, choice = (arrays[key][at] for key in ("x", "available", "choice"))
-        x = (x - x[np.arange(len(x)), choice][:, None]) * available[:, :, None]
-        # With cases last, NumPy's inner loops are long.
-        self.x: Float[np.ndarray, "column alternative case"] = x.T.copy()
-        self.barred = np.where(available, 0, -np.inf).T.copy()
+        self._arrays, self._at = arrays, (at := np.nonzero(arrays["available"].any(axis=2)))
+        self.barred = np.where(arrays["available"][at], 0, -np.inf).T.copy()
         self.z: Float[np.ndarray, "unit covariate"] = arrays["z"]
         self.unit_of_case = at[0]
         self._first_case = np.searchsorted(at[0], np.arange(len(weights)))
-        self._pooled, _ = starting_logit(arrays, weights, len(self.x), processes)
+        self._pooled, self.x = self._logit(weights)
 
         of_case, even = self.weights[at[0]], softmax(self.barred, 0)[0]
-        self.x_moments = self._logit_terms(even, of_case)[1] / processes.total(of_case.sum())
+        self.x_moments = self._logit_terms(self.x, even, of_case)[1] / processes.total(
+            of_case.sum()
+        )
         """The covariance of the columns within a case."""
         self.z_moments = processes.total((self.z.T * self.weights) @ self.z)
         self.z_moments /= processes.total(self.weights.sum())
+
+    def _gaps(self, x: Float[np.ndarray, "unit case alternative column"]) -> Regressors:
+        """Differences from the chosen alternative. With cases last, NumPy's loops are long."""
+        x, available, choice = (
+            a[self._at] for a in (x, *map(self._arrays.get, ("available", "choice")))
+        )
+        return ((x - x[np.arange(len(x)), choice][:, None]) * available[:, :, None]).T.copy()
+
+    def _logit(self, weights: np.ndarray) -> tuple[Vector, Regressors]:
+        """The coefficients of a single class, and the slopes of its utilities."""
+        x = self._gaps(self._arrays["x"])
+        return starting_logit(self._arrays, weights, len(x), self.processes)[0], x
+
+    def _linearised(self, coefficients: Vector) -> tuple[np.ndarray, Regressors]:
+        """One class's utilities, and their slopes."""
+        return np.tensordot(coefficients, self.x, 1), self.x
 
     def split(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the membership parameters, a class to a row."""
@@ -74,12 +92,13 @@ class ClassSample:
 
     def expect(self, x: Vector) -> Expectation:
         coefficients, membership = self.split(x)
-        p, minus_logs = softmax(np.tensordot(coefficients, self.x, 1) + self.barred, 1)
+        utilities, slopes = zip(*map(self._linearised, coefficients), strict=True)
+        p, minus_logs = softmax(np.stack(utilities) + self.barred, 1)
         index = membership_index(membership, self.z)
         prior, below = softmax(index, 0)
         posterior, above = softmax(index - np.add.reduceat(minus_logs, self._first_case, 1), 0)
         return Expectation(
-            self.processes.total(self.weights @ (above - below)), prior, posterior, p
+            self.processes.total(self.weights @ (above - below)), prior, posterior, p, slopes
         )
 
     def mean(self, values: Float[np.ndarray, "class unit"]) -> Float[np.ndarray, " class"]:
@@ -110,10 +129,13 @@ class ClassSample:
         return best
 
     def _logit_terms(
-        self, p: Float[np.ndarray, "alternative case"], weights: Float[np.ndarray, " case"]
+        self,
+        x: Regressors,
+        p: Float[np.ndarray, "alternative case"],
+        weights: Float[np.ndarray, " case"],
     ) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, "column column"]]:
         """A weighted logit's score and information."""
-        rows, mean = self.x.reshape(len(self.x), -1), np.einsum("kjn,jn->kn", self.x, p)
+        rows, mean = x.reshape(len(x), -1), np.einsum("kjn,jn->kn", x, p)
         information = (rows * (p * weights).ravel()) @ rows.T - (mean * weights) @ mean.T
         return self.processes.total(-mean @ weights), self.processes.total(information)
 
@@ -122,8 +144,10 @@ class ClassSample:
     ) -> Vector:
         members, z, total = expectation.posterior * self.weights, self.z, self.processes.total
         blocks = [
-            (*self._logit_terms(p, weights[self.unit_of_case]), self.x_moments)
-            for p, weights in zip(expectation.probabilities, members, strict=True)
+            (*self._logit_terms(slopes, p, weights[self.unit_of_case]), self.x_moments)
+            for slopes, p, weights in zip(
+                expectation.slopes, expectation.probabilities, members, strict=True
+            )
         ]
         if self.n_classes > 1:
             prior, identity = expectation.prior[1:], np.eye(self.n_classes - 1)
@@ -135,6 +159,36 @@ class ClassSample:
         ends = np.cumsum([len(score) for score, *_ in blocks])[:-1]
         parts = zip(*(np.split(vector, ends) for vector in (x, lower, upper)), blocks, strict=True)
         return np.concatenate([_step(b, low, high, *terms) for b, low, high, terms in parts])
+
+
+class UtilitySample(ClassSample):
+    """Under a utility function each M step is one of Gauss and Newton."""
+
+    def __init__(self, design: UtilityDesign, start: Vector, *arguments: Any) -> None:
+        self._design, self._start = design, start
+        super().__init__(*arguments)
+
+    def _linearised(self, coefficients: Vector) -> tuple[np.ndarray, Regressors]:
+        utilities, slopes = self._design.linearised(coefficients, self._arrays)
+        with np.errstate(invalid="ignore"):
+            gaps = self._gaps(np.concatenate([utilities[..., None], slopes], axis=3))
+        # A point at which the function fails is then the worst, and EM steps back from it.
+        gaps = gaps if np.isfinite(gaps).all() else np.full_like(gaps, np.nan)
+        return gaps[0], gaps[1:]
+
+    def _logit(self, weights: np.ndarray) -> tuple[Vector, Regressors]:
+        of_case, far = self.weights[self.unit_of_case], np.full(len(self._start), np.inf)
+
+        def objective(coefficients: Vector) -> Quadratic:
+            utilities, slopes = self._linearised(np.asarray(coefficients))
+            p, minus_logs = softmax(utilities + self.barred, 0)
+            score, information = self._logit_terms(slopes, p, of_case)
+            return Quadratic(self.processes.total(of_case @ minus_logs), -score, information)
+
+        steps = newton_steps(objective, self._start, lower=-far, upper=far, max_steps=20)
+        near = (np.asarray(state.x) for state in steps if state.decrement < 0.01)
+        pooled = next(near, self._start)
+        return pooled, self._linearised(pooled)[1]
 
 
 def _sizes(moments: Float[np.ndarray, "column column"]) -> Float[np.ndarray, " column"]:

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.models.base._functions import Parameter
 from jaxsim.models.logit._logit_likelihood import logit_derivatives
+from jaxsim.models.logit._utility import Utility
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._tastes import LogitMixture, Tastes, of_choices
-from jaxsim.simulators import Derivatives
+from jaxsim.simulators import Derivatives, pair_numbers, utility_terms
 
 
 class ClassLikelihood(LogitMixture):
@@ -92,8 +93,11 @@ class ClassLikelihood(LogitMixture):
     ) -> Float[Array, "case alternative"]:
         coefficients, prior = self.tastes(params, unit, uniforms[None, :0])
         drawn_class = (jnp.cumsum(jnp.exp(prior))[:-1] < uniforms[0]).sum()
-        utility = unit["x"] @ jnp.take(coefficients, drawn_class, axis=1)
+        utility = self.utilities(unit, jnp.take(coefficients, drawn_class[None], axis=1))[:, :, 0]
         return utility - jnp.log(-jnp.log(uniforms[1:])).reshape(utility.shape)
+
+    def _in_one_class(self, coefficients: Float[Array, " column"], unit: PyTree) -> Derivatives:
+        return logit_derivatives(coefficients, unit)
 
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]
@@ -104,7 +108,7 @@ class ClassLikelihood(LogitMixture):
         is the posterior mean of their Hessians, plus the posterior covariance of those scores.
         """
         prior, z = self.tastes(params, unit, uniforms).log_weights, unit["z"]
-        logs, slopes, hessians = jax.vmap(logit_derivatives, (0, None))(params["mean"], unit)
+        logs, slopes, hessians = jax.vmap(self._in_one_class, (0, None))(params["mean"], unit)
         joint = prior + logs
         value, posterior, shares = jax.nn.logsumexp(joint), jax.nn.softmax(joint), jnp.exp(prior)
 
@@ -120,3 +124,26 @@ class ClassLikelihood(LogitMixture):
         hessian = ((scores - score).T * posterior) @ (scores - score)
         hessian = hessian.at[:n, :n].add(of_tastes)
         return value, score, hessian.at[n:, n:].add(-jnp.kron(of_shares, jnp.outer(z, z)))
+
+
+class UtilityClasses(ClassLikelihood):
+    """A unit has the columns of a utility function in the place of ``"x"``."""
+
+    utility: Utility
+
+    @property
+    def fingerprint(self) -> str:
+        return self.utility.digest
+
+    def utilities(
+        self, unit: PyTree, coefficients: Float[Array, "column draw"]
+    ) -> Float[Array, "case alternative draw"]:
+        return jax.vmap(self.utility, (1, None), 2)(coefficients, unit)
+
+    def _in_one_class(self, coefficients: Float[Array, " column"], unit: PyTree) -> Derivatives:
+        def utilities(cases: PyTree, own: Array, _: Array) -> Array:
+            return self.utility.forward(own, cases)
+
+        cases = {key: array for key, array in unit.items() if key != "z"}
+        draw = utility_terms(utilities, cases, coefficients[:, None], coefficients[:0])
+        return draw.value[0], draw.score[:, 0], draw.hessian[pair_numbers(len(coefficients)), 0]

@@ -9,40 +9,65 @@ from jaxtyping import Float, PyTree
 
 from jaxsim.data import Characteristics, ChoiceData, ChoiceDesign, by_chooser, offers, three_parts
 from jaxsim.errors import ModelError, did_you_mean
-from jaxsim.models.base._choice import ChoiceSpecification, require_choices, starting_logit
-from jaxsim.models.base._model import Model, Specification, require, require_distinct
+from jaxsim.models.base._choice import (
+    ChoiceSpecification,
+    require_choices,
+    starting_logit,
+    within_case_spread,
+)
+from jaxsim.models.base._model import (
+    Model,
+    ModelWithStart,
+    Specification,
+    require,
+    require_distinct,
+)
 from jaxsim.models.base._separation import Comparisons
+from jaxsim.models.base._user_parameters import Labels, checked_labels
 from jaxsim.models.logit._logit_likelihood import LogitLikelihood
-from jaxsim.models.logit._shifted import ShiftedLikelihood, Shifts
+from jaxsim.models.logit._utility import Function, OnUtility, UtilityDesign, refuse_formula_options
+from jaxsim.models.logit._utility_likelihood import UtilityLikelihood
 from jaxsim.models.logit._wtp import in_money, require_dislike, with_scale_row, wtp_names
 from jaxsim.models.logit._wtp_likelihood import WtpLikelihood
 from jaxsim.models.mixture._distributions import DISTRIBUTIONS
-from jaxsim.models.mixture._mixing import build_mixing, mixing_start, position
+from jaxsim.models.mixture._mixing import Shifts, build_mixing, position
 from jaxsim.models.mixture._mixing_options import (
+    STANDARD_NORMAL,
     by_coefficient,
     checked_correlated,
     checked_random,
     coefficients,
     correlated_coefficients,
     listed,
+    with_parameters,
 )
+from jaxsim.models.mixture._mixing_summaries import (
+    implied_moments,
+    mixing_scales,
+    mixing_start,
+    spread_start,
+)
+from jaxsim.models.mixture._named import NamedCoefficients, without
 from jaxsim.models.rectangle._identification import unidentified_spreads
 
 Component = str | Mapping[str, Sequence[Hashable]]
 
 
-class MixedLogit(Model):
+class MixedLogit(ModelWithStart):
     """A logit whose coefficients vary over units.
 
     Parameters
     ----------
     formula
         Up to three parts, ``"cost | income | time"``: one coefficient, one for each alternative
-        but the base, and one for every alternative.
+        but the base, and one for every alternative. Or a function ``utility(params, case)`` that
+        gives one case's utilities, where ``params`` is a dict like the ``start`` given to ``fit``
+        and ``case["time"]`` is that column, with an entry for each alternative.
     random
         Maps a coefficient's name to ``"normal"``, ``"lognormal"``, ``"negative_lognormal"``,
         ``"censored_normal"``, ``"triangular"`` or ``"uniform"``. Here and in the next options, a
-        factor's name stands for all its dummies, and ``"const"`` for all the constants.
+        factor's name stands for all its dummies, and ``"const"`` for all the constants. A
+        utility function may also read a ``"standard_normal"``, which has no parameter.
     error_components
         Terms with a normal coefficient of mean zero. Each is a column's name, or a named group of
         alternatives such as ``{"transit": ["bus", "train"]}``.
@@ -62,11 +87,15 @@ class MixedLogit(Model):
         Whether each alternative but the base gets a constant, ``const[bus]``.
     base
         The base alternative. The default is the first.
+    labels
+        Names for the entries of a utility function's arrays, as in :class:`Likelihood`.
     """
+
+    labels: Labels | None = None
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Function,
         *,
         random: Mapping[str, str] | None = None,
         error_components: Sequence[Component] | Component = (),
@@ -76,9 +105,12 @@ class MixedLogit(Model):
         wtp: str | None = None,
         constants: bool = False,
         base: Hashable | None = None,
+        labels: Labels | None = None,
     ) -> None:
+        refuse_formula_options(formula, labels, constants=constants or None, base=base, wtp=wtp)
+        self.labels = None if labels is None else checked_labels(labels)
         self.formula, self.constants, self.base = formula, bool(constants), _plain(base)
-        self.random = checked_random(random)
+        self.random = checked_random(random, may_be_standard=callable(formula))
         self.error_components = _components(error_components)
         self.correlated = checked_correlated(correlated)
         if factors is not None and not isinstance(factors, Mapping):
@@ -91,7 +123,10 @@ class MixedLogit(Model):
 
     def specify(self, data: Any, start: Mapping[str, Any] | None = None) -> Specification:
         require(data, ChoiceData, type(self).__name__)
-        return _LogitSpecification(self, data)
+        if callable(self.formula):
+            return _UtilitySpecification(self, data, start)
+        design = ChoiceDesign(self.formula, data, constants=self.constants, base=self.base)
+        return _LogitSpecification(self, data, design)
 
 
 class Logit(MixedLogit):
@@ -99,13 +134,14 @@ class Logit(MixedLogit):
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Function,
         *,
         wtp: str | None = None,
         constants: bool = False,
         base: Hashable | None = None,
+        labels: Labels | None = None,
     ) -> None:
-        super().__init__(formula, wtp=wtp, constants=constants, base=base)
+        super().__init__(formula, wtp=wtp, constants=constants, base=base, labels=labels)
 
 
 def _plain(label: Any) -> Any:
@@ -142,8 +178,8 @@ def _components(given: Any) -> dict[str, list[Hashable] | None]:
 
 
 class _LogitSpecification(ChoiceSpecification):
-    def __init__(self, model: MixedLogit, data: ChoiceData) -> None:
-        self.design = ChoiceDesign(model.formula, data, constants=model.constants, base=model.base)
+    def __init__(self, model: MixedLogit, data: ChoiceData, design: Any) -> None:
+        self.design = design
         self._model, self.components = model, dict(model.error_components)
         for name, group in self.components.items():
             unknown = [label for label in group or () if label not in data.alternatives]
@@ -154,7 +190,9 @@ class _LogitSpecification(ChoiceSpecification):
                     + "".join(did_you_mean(label, data.alternatives) for label in unknown[:1])
                 )
         names, self.price = self.design.names, None
-        random, shifts = (by_coefficient(given, names) for given in (model.random, model.shifts))
+        random = by_coefficient(with_parameters(model.random), names)
+        standard = [name for name, kind in model.random.items() if kind == STANDARD_NORMAL]
+        shifts = by_coefficient(model.shifts, names)
         correlated = correlated_coefficients(model.correlated, names)
         factors = {
             factor: coefficients(shift_terms, names)
@@ -165,14 +203,13 @@ class _LogitSpecification(ChoiceSpecification):
             loaded = [name for group in factors.values() for name in group]
             names = wtp_names(names, model.wtp, random, [*joint, *loaded, *shifts])
             self.price = self.design.names.index(model.wtp)
-        self.mixing = build_mixing(names, random, list(self.components), correlated, factors)
+        self.mixing = build_mixing(
+            names, random, list(self.components), correlated, factors, standard
+        )
         self.title = "Mixed logit" if self.mixing.columns else "Logit"
-        if self.price is None:
-            self.log_likelihood = LogitLikelihood(self.mixing)
-        else:
+        if self.price is not None:
             self.title += " in willingness-to-pay space"
             self.mixing = with_scale_row(self.mixing, self.price)
-            self.log_likelihood = WtpLikelihood(self.mixing, self.price)
         self.shifts = {
             position(name, names, "shifts"): Characteristics(text, data, option=f"shifts[{name!r}]")
             for name, text in shifts.items()
@@ -186,8 +223,11 @@ class _LogitSpecification(ChoiceSpecification):
             moved = [(k, term) for k, terms in self.shifts.items() for term in terms.names]
             labels = tuple(f"{names[k]}:{term}" for k, term in moved)
             shift_terms = Shifts(labels, tuple(k for k, _ in moved), self._characteristics(data))
-            self.log_likelihood = ShiftedLikelihood(self.log_likelihood, shift_terms)
-            require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
+            self.mixing = self.mixing.with_shifts(shift_terms)
+        if self.price is None:
+            self.log_likelihood = LogitLikelihood(self.mixing)
+        else:
+            self.log_likelihood = WtpLikelihood(self.mixing, self.price)
         self._price_coefficient: float | None = None
 
     @property
@@ -199,24 +239,11 @@ class _LogitSpecification(ChoiceSpecification):
 
     @property
     def scales(self) -> dict[str, tuple[str, ...]]:
-        mixing, function = self.mixing, self.log_likelihood
-        shifted = function.shifts.columns if isinstance(function, ShiftedLikelihood) else ()
-        spreads = (mixing.columns[row] for row, _ in mixing.entries)
-        kinds, scales = dict(zip(mixing.columns, mixing.kinds, strict=True)), {}
-        for parameter, k in zip(
-            function.parameters, [*range(mixing.n_means), *shifted, *spreads], strict=True
-        ):
-            marks = (
-                DISTRIBUTIONS[kinds.get(k, "normal")].scale,
-                "money" * (self.price not in (None, k)),
-            )
-            if any(marks) and parameter.coupled != (-1, 1):
-                scales[parameter.name] = tuple(filter(None, marks))
-        return scales
+        return mixing_scales(self.mixing, self.price)
 
     def with_terms(self, columns: Sequence[str]) -> Model | None:
         model = self._model
-        if type(model) is not Logit or model.wtp is not None:
+        if type(model) is not Logit or model.wtp is not None or callable(model.formula):
             return None
         first, *others = three_parts(model.formula)
         first = " + ".join(filter(None, [first, *(f"`{name}`" for name in columns)]))
@@ -231,13 +258,15 @@ class _LogitSpecification(ChoiceSpecification):
             return data.column(name)[:, :, None]
         return (data.available & data.alternatives.isin(group)[offers(data)])[:, :, None]
 
+    def _regressors(self, data: ChoiceData, components: list[np.ndarray]) -> dict[str, np.ndarray]:
+        x = self.design.matrix(data)
+        x = np.concatenate([x, *components], axis=2) if components else x
+        return {"x": data.pad(x), "available": data.pad(data.available)}
+
     def arrays(self, data: ChoiceData, *, outcomes: bool = True) -> PyTree:
         require(data, ChoiceData, self.title)
         data = self.laid_out(by_chooser(data) if outcomes else data)
-        x = self.design.matrix(data)
-        if self.components:
-            x = np.concatenate([x, *(self._component(name, data) for name in self.components)], 2)
-        arrays = {"x": data.pad(x), "available": data.pad(data.available)}
+        arrays = self._regressors(data, [self._component(name, data) for name in self.components])
         if self.shifts:
             arrays["characteristics"] = self._characteristics(data)
         if outcomes:
@@ -271,9 +300,9 @@ class _LogitSpecification(ChoiceSpecification):
         # Such a coefficient is no linear term. It runs off alone, as its parameter rises.
         for column, sign in self._signs().items():
             margins[:, column] *= sign if (sign * margins[:, column] >= 0).all() else 0
-        if isinstance(function := self.log_likelihood, ShiftedLikelihood):
+        if (shifts := self.mixing.shifts) is not None:
             traits = arrays["characteristics"][np.nonzero(arrays["available"])[0]]
-            margins = np.hstack([margins, margins[:, list(function.shifts.columns)] * traits])
+            margins = np.hstack([margins, margins[:, list(shifts.columns)] * traits])
         return Comparisons(margins)
 
     def misspecified(self, arrays: PyTree, free: np.ndarray) -> str | None:
@@ -301,18 +330,37 @@ class _LogitSpecification(ChoiceSpecification):
         )
 
     def implied(self, params: pd.Series) -> pd.DataFrame | None:
-        mixing, table = self.mixing, {}
-        scale = params.to_numpy()[self.log_likelihood.n_means :]
-        for row, (column, kind) in enumerate(zip(mixing.columns, mixing.kinds, strict=True)):
-            if column < mixing.n_means and any(r == row for r, _ in mixing.entries):
-                # A variance sums a coefficient's own part and its factors, not correlations.
-                in_variance = [
-                    r == row and (d == row or d not in mixing.correlated) for r, d in mixing.entries
-                ]
-                moments = DISTRIBUTIONS[kind].moments(
-                    params.iloc[column], float(np.linalg.norm(scale[in_variance]))
-                )
-                label = f"{kind}, before shifts" if column in self.shifts else kind
-                table[params.index[column]] = (label, *moments)
-        columns = ["distribution", "mean", "std dev"]
-        return pd.DataFrame.from_dict(table, orient="index", columns=columns) if table else None
+        return implied_moments(self.mixing, params)
+
+
+class _UtilitySpecification(OnUtility, _LogitSpecification):
+    def __init__(self, model: MixedLogit, data: ChoiceData, start: object) -> None:
+        shifted = tuple(f"{name}{mark}" for name in model.shifts for mark in ":[")
+        own = without(start, lambda name: name.startswith(shifted) and ":" in name)
+        named, self._mean = NamedCoefficients.of(own, model.labels, model.random.items())
+        super().__init__(model, data, UtilityDesign(model.formula, named, data))  # type: ignore
+        self.log_likelihood = UtilityLikelihood(self.mixing, self.design.utility)
+
+    def _regressors(self, data: ChoiceData, components: list[np.ndarray]) -> dict[str, np.ndarray]:
+        x = {"x": data.pad(np.concatenate(components, axis=2))} if components else {}
+        return self.design.arrays(data) | x
+
+    def _medians(self, mean: np.ndarray) -> Float[np.ndarray, " column"]:
+        """The coefficients that the utility function reads, before any shifts."""
+        values = np.append(mean[: self.mixing.n_means], np.zeros(len(self.mixing.standard)))
+        for column, kind in zip(self.mixing.columns, self.mixing.kinds, strict=True):
+            if link := DISTRIBUTIONS[kind].link:
+                values[column] = link(values[column])
+        return values
+
+    def start(self, data: ChoiceData, arrays: PyTree) -> PyTree:
+        mean, scale = self._mean, np.zeros(0)
+        if self.mixing.entries:
+            x = self.design.linearised(self._medians(mean), arrays)[1][..., : len(mean)]
+            x = np.concatenate([x, arrays["x"]], axis=3) if self.components else x
+            size = within_case_spread(x, arrays["available"], self.processes)
+            scale = spread_start(self.mixing, mean, np.where(size > 1e-8, size, 1))
+        return {"mean": np.pad(mean, (0, self.log_likelihood.n_means - len(mean))), "scale": scale}
+
+    def why_not_finite(self, params: PyTree, data: ChoiceData) -> str:
+        return self.design.why_not_finite(self._medians(params["mean"]), data)

@@ -1,21 +1,17 @@
 """One unit's logit and mixed logit log-likelihood, plain and tuned."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, Parameter
-from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
+from jaxsim.errors import ModelError
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS, Marginal
-from jaxsim.models.mixture._mixing import Mixing, with_two_derivatives
-from jaxsim.models.mixture._tastes import LogitMixture, Tastes
+from jaxsim.models.mixture._mixture import MixtureLikelihood, Terms
+from jaxsim.models.mixture._tastes import LogitMixture, of_choices
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -23,44 +19,31 @@ from jaxsim.simulators import (
     Placement,
     Rivals,
     affine_derivatives,
-    chain,
     log_choice_probabilities,
-    log_mean_exp,
     panel_terms,
     single_case_terms,
 )
 
 
-class LogitLikelihood(LogitMixture):
+class LogitLikelihood(MixtureLikelihood, LogitMixture):
     """A unit is ``{"x": (case, alternative, column), "available", "choice"}``."""
-
-    mixing: Mixing = eqx.field(static=True)
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return self.mixing.parameters
-
-    @property
-    def n_dims(self) -> int:
-        return len(self.mixing.dims)
-
-    @property
-    def n_means(self) -> int:
-        return self.mixing.n_means
 
     @property
     def is_linear(self) -> bool:
         """Whether utility is linear in the latent coefficients."""
         return self.mixing.is_linear
 
+    @property
+    def is_concave(self) -> bool:
+        return self.is_linear and not self.mixing.bounded
+
     def located_means(self) -> tuple[int, ...]:
+        if self.mixing.shifts is not None:
+            raise ModelError(
+                "A model with shifts has no single linear index to replace. Leave that option out, "
+                "and write its terms in the mean function."
+            )
         return self.mixing.located
-
-    def report(self, stored: Array) -> Array:
-        return self.mixing.report(stored)
-
-    def store(self, reported: Array) -> Array:
-        return self.mixing.store(reported)
 
     def width(self, data: PyTree) -> int:
         _, n_cases, n_alternatives, n_columns = data["x"].shape
@@ -68,47 +51,20 @@ class LogitLikelihood(LogitMixture):
             return n_alternatives**2 + self.n_dims**2
         return min(n_cases, 16) * (2 * n_alternatives + n_columns) + len(self.mixing.columns) ** 2
 
-    def adapted(self) -> AdaptedLikelihood | None:
-        return AdaptedLogit(self) if self.n_dims else None
-
-    @property
-    def has_kinks(self) -> bool:
-        return "censored_normal" in self.mixing.kinds
-
     def adapts_by_default(self, data: PyTree) -> bool:
         # One choice says too little about a person's tastes to repay the cost.
-        return data["x"].shape[1] > 1
-
-    def place(self, params: PyTree) -> Placement:
-        """The location and loadings side by side, and the coefficients that are not random."""
-        mixing, mean = self.mixing, params["mean"]
-        matrix = jnp.column_stack([mixing.location(mean), mixing.loadings(params["scale"])])
-        fixed = mean[np.array(mixing.fixed_columns, dtype=int)]
-        return Placement(matrix, fixed, jnp.zeros((), mean.dtype))
+        return data["available"].shape[1] > 1
 
     def rivals(self, unit: PyTree) -> Rivals:
         order = np.array([*self.mixing.columns, *self.mixing.fixed_columns])
         return Rivals.of(unit["x"][..., order], unit["choice"], unit["available"])
 
-    def terms(self, unit: PyTree, *, concave: bool = False) -> Callable[[Array, Array], PerDraw]:
-        """``per_draw`` with its derivatives. A logit is concave whether or not that is asked."""
+    def terms(self, unit: PyTree) -> Terms:
         return functools.partial(panel_terms, self.rivals(unit))
-
-    def in_columns(
-        self, random: Float[Array, "row draw"], fixed: Float[Array, " fixed"]
-    ) -> Float[Array, "column draw"]:
-        """The coefficients on the columns of ``unit["x"]``."""
-        every = jnp.concatenate([random, jnp.repeat(fixed[:, None], random.shape[1], axis=1)])
-        return every[np.argsort([*self.mixing.columns, *self.mixing.fixed_columns])]
 
     def factors_of(self, column: int, *, scaled: bool = True) -> tuple[int, ...]:
         """The columns of the mixing whose values make up this column's coefficient."""
         return (column,)
-
-    def _drawn(self, params: PyTree, uniforms: Array) -> tuple[Array, Array]:
-        matrix, fixed, _ = self.place(params)
-        latent = matrix[:, :1] + matrix[:, 1:] @ self.mixing.base(uniforms.T)
-        return self.mixing.link(latent), fixed
 
     def _log_probabilities(
         self, unit: PyTree, random: Array, fixed: Array
@@ -120,23 +76,16 @@ class LogitLikelihood(LogitMixture):
             utility = utility + x[..., np.array(mixing.columns)] @ random
         return log_choice_probabilities(utility, unit["available"])
 
-    def per_draw(self, unit: PyTree, random: Array, fixed: Array) -> Float[Array, " draw"]:
-        """The log probability of the unit's choices under each draw of the coefficients."""
-        logs = self._log_probabilities(unit, random, fixed)
-        chosen = unit["choice"][:, None] == jnp.arange(logs.shape[1])
-        return jnp.where(chosen[:, :, None], logs, 0).sum(axis=(0, 1))
-
-    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
-        return log_mean_exp(self.per_draw(unit, *self._drawn(params, uniforms)))
+    def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
+        return of_choices(unit, self._log_probabilities(unit, random, shared))
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-        return jnp.exp(self._log_probabilities(unit, *self._drawn(params, uniforms))).mean(axis=2)
-
-    def tastes(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
-        return Tastes.equally_likely(self.in_columns(*self._drawn(params, uniforms)))
+        logs = self._log_probabilities(unit, *self.drawn(params, unit, uniforms))
+        return jnp.exp(logs).mean(axis=2)
 
     def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
-        return self.mixing.marginal(params["mean"], params["scale"], column)
+        mean = self.mixing.own_mean(params["mean"], unit)
+        return self.mixing.marginal(mean, params["scale"], column)
 
     def tilted_tastes(
         self, params: PyTree, unit: PyTree, uniforms: Array, price: int
@@ -146,27 +95,27 @@ class LogitLikelihood(LogitMixture):
         In money, each term of utility and its noise grow at most as some ``exp(tilt @ z)``. The
         mean of that comes from near ``z = tilt``, so a copy of the draws is moved there.
         """
-        mixing, (matrix, fixed, _) = self.mixing, self.place(params)
-        factors = [self.factors_of(column) for column in range(unit["x"].shape[-1])]
+        mixing = self.mixing
+        n_columns = len(mixing.columns) + len(mixing.fixed_columns)
+        factors = [self.factors_of(column) for column in range(n_columns)]
         is_lognormal = np.isin(mixing.kinds, list(LOGNORMAL_SIGNS))
         powers = np.array([np.isin(mixing.columns, one) & is_lognormal for one in (*factors, ())])
         if not powers.any():
             return super().tilted_tastes(params, unit, uniforms, price)
-        tilts = np.unique(powers.astype(int) - powers[price], axis=0) @ matrix[:, 1:]
+        return self._tilted(params, unit, uniforms, powers.astype(int) - powers[price])
+
+    def _tilted(
+        self, params: PyTree, unit: PyTree, uniforms: Array, powers: Int[np.ndarray, "term row"]
+    ) -> tuple[Array, Array]:
+        """For the means of terms that are these powers of the lognormal coefficients."""
+        mixing, (matrix, fixed, _) = self.mixing, self.place(params, unit)
+        tilts = np.unique(powers, axis=0) @ matrix[:, 1:]
         z = (mixing.base(uniforms.T)[:, None] + tilts.T[:, :, None]).reshape(self.n_dims, -1)
         log_ratios = tilts @ z - (tilts**2).sum(axis=1, keepdims=True) / 2
         weights = jnp.exp(-jax.nn.logsumexp(log_ratios, axis=0)) / len(uniforms)
         # The median tastes take up the rest of the weight. Dividing by its sum would add a bias.
         latent = matrix[:, :1] + matrix[:, 1:] @ jnp.pad(z, ((0, 0), (0, 1)))
         return self.in_columns(mixing.link(latent), fixed), jnp.append(weights, 1 - weights.sum())
-
-    def posterior(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
-        if not self.n_dims:
-            return self.tastes(params, unit, uniforms)
-        adapted: Any = self.adapted()
-        fitted = Adapted(unit, jax.lax.stop_gradient(adapted.propose(params, unit)))
-        _, random, logs = adapted.weighted_draws(params, fitted, uniforms)
-        return Tastes(self.in_columns(random, self.place(params).shared), jax.nn.log_softmax(logs))
 
     def nears_zero(self, params: PyTree, column: int, *, scaled: bool = True) -> bool:
         factors = self.factors_of(column, scaled=scaled)
@@ -177,19 +126,20 @@ class LogitLikelihood(LogitMixture):
 
     def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
         tastes, noise = uniforms[None, : self.n_dims], uniforms[self.n_dims :]
-        logs = self._log_probabilities(unit, *self._drawn(params, tastes))[:, :, 0]
+        logs = self._log_probabilities(unit, *self.drawn(params, unit, tastes))[:, :, 0]
         return logs - jnp.log(-jnp.log(noise)).reshape(logs.shape)
 
     @property
     def methods(self) -> tuple[str, ...]:
-        return "msl", "mss", "msm", "sem"
+        return ("msl", "mss", "msm", *["sem"] * (self.mixing.shifts is None))
 
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         """Each case's utilities and their covariance, to first order in the random terms."""
-        matrix, fixed, _ = self.place(params)
+        matrix, fixed, _ = self.place(params, unit)
 
         def utility(latent: Float[Array, " row"]) -> Float[Array, "case alternative"]:
-            return unit["x"] @ self.in_columns(self.mixing.link(latent[:, None]), fixed)[:, 0]
+            coefficients = self.in_columns(self.mixing.link(latent[:, None]), fixed)
+            return self.utilities(unit, coefficients)[:, :, 0]
 
         loadings = jax.jacfwd(utility)(matrix[:, 0]) @ matrix[:, 1:]
         return utility(matrix[:, 0]), loadings @ loadings.swapaxes(1, 2)
@@ -197,60 +147,41 @@ class LogitLikelihood(LogitMixture):
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
     ) -> Derivatives:
-        """The value, score and Hessian."""
-        mixing = self.mixing
-        if not mixing.columns:
-            return logit_derivatives(params["mean"], unit)
-        rivals, (flat, unravel) = self.rivals(unit), ravel_pytree(params)
-        (n_rivals, n_cases, n_columns), n_random = rivals.x.shape, len(mixing.columns)
-        terms = self.terms(unit)
+        if not self.n_dims:
+            return self._exact_derivatives(params, unit)
+        n_cases, n_alternatives, n_columns = unit["x"].shape
+        if n_cases > 1 or not self.is_linear or n_alternatives > n_columns + 1:
+            return super().derivatives(params, unit, uniforms)
         # A cross-section often has fewer utilities than coefficients.
-        direct = n_cases == 1 and self.is_linear and n_rivals <= n_columns
+        rivals, (flat, unravel) = self.rivals(unit), ravel_pytree(params)
 
         def place(flat: Array) -> Placement:
-            matrix, fixed, constant = self.place(unravel(flat))
-            if not direct:
-                return Placement(matrix, fixed, constant)
+            matrix, fixed, constant = self.place(unravel(flat), unit)
             below = jnp.pad(fixed[:, None], ((0, 0), (0, matrix.shape[1] - 1)))
             return Placement(rivals.x[:, 0] @ jnp.concatenate([matrix, below]), fixed[:0], constant)
 
-        def integrand(latent: Array, fixed: Array) -> PerDraw:
-            if direct:
-                return single_case_terms(latent, rivals.available[:, 0])
-            if mixing.is_linear:
-                return terms(latent, fixed)
-            coefficients, slope, curvature = with_two_derivatives(mixing.link, latent)
-            draw, rows = terms(coefficients, fixed), np.arange(n_random)
-            return chain(
-                draw, n_random, rows, slope, (rows, rows, curvature * draw.score[:n_random])
-            )
+        def integrand(utilities: Array, *_: Array) -> PerDraw:
+            return single_case_terms(utilities, rivals.available[:, 0])
 
         def features(block: Array) -> tuple[Array, int]:
-            return mixing.base(block.T), 0
+            return self.mixing.base(block.T), 0
 
         blocks = DrawBlocks.of(uniforms)
         return affine_derivatives(place, flat, features, integrand, blocks, is_linear=True)
 
+    def _exact_derivatives(self, params: PyTree, unit: PyTree) -> Derivatives:
+        mean = params["mean"]
+        if self.is_linear and self.mixing.shifts is None:
+            return logit_derivatives(mean, unit)
 
-class AdaptedLogit(AdaptedMixture):
-    @property
-    def mixing(self) -> Mixing:
-        return self.inner.mixing
+        def coefficients(mean: Array) -> Float[Array, " column"]:
+            none = jnp.zeros((1, 0), mean.dtype)
+            return self.tastes({**params, "mean": mean}, unit, none).coefficients[:, 0]
 
-    def place(self, params: PyTree, unit: PyTree) -> Placement:
-        return self.inner.place(params)
-
-    def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
-        return self.inner.per_draw(unit, random, shared)
-
-    def terms(self, unit: PyTree) -> Callable[[Array, Array], PerDraw]:
-        return self.inner.terms(unit)
-
-    def concave_terms(self, unit: PyTree) -> Callable[[Array, Array], PerDraw]:
-        return self.inner.terms(unit, concave=True)
-
-    def width(self, data: Adapted) -> int:
-        return self.inner.width(data.unit) + 4 * self.n_dims**2
+        value, score, hessian = logit_derivatives(coefficients(mean), unit)
+        jacobian = jax.jacfwd(coefficients)(mean)
+        curvature = jax.hessian(lambda x: score @ coefficients(x))(mean)
+        return value, score @ jacobian, jacobian.T @ hessian @ jacobian + curvature
 
 
 def logit_derivatives(coefficients: Array, unit: PyTree) -> tuple[Array, Array, Array]:

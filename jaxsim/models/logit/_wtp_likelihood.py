@@ -1,27 +1,17 @@
 """The logit in willingness-to-pay space: utility is ``scale * (x @ wtp - price)``."""
 
 import functools
-from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
-from jaxsim.models.base._functions import AdaptedLikelihood
-from jaxsim.models.logit._adapted_scale import AdaptedScale
-from jaxsim.models.logit._logit_likelihood import LogitLikelihood, logit_derivatives
+from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.mixture._marginals import Marginal
-from jaxsim.simulators import (
-    Derivatives,
-    DrawBlocks,
-    PerDraw,
-    Rivals,
-    pair_numbers,
-    panel_terms,
-)
+from jaxsim.models.mixture._mixture import Terms
+from jaxsim.simulators import PerDraw, Rivals, pair_numbers, panel_terms, take
 
 
 class WtpLikelihood(LogitLikelihood):
@@ -46,17 +36,15 @@ class WtpLikelihood(LogitLikelihood):
     def is_linear(self) -> bool:
         return False
 
-    def adapted(self) -> AdaptedLikelihood | None:
-        is_funnel = self._has_random_scale and self.n_dims > 1
-        return AdaptedScale(self) if is_funnel else super().adapted()
-
-    def _scaled(self, values: Float[Array, "column *draw"]) -> Float[Array, "column *draw"]:
-        return values[self.price] * values.at[self.price].set(-1)
+    @property
+    def is_concave(self) -> bool:
+        return self.mixing.is_linear and not (self._has_random_scale or self.mixing.bounded)
 
     def in_columns(
-        self, random: Float[Array, "row draw"], fixed: Float[Array, " fixed"]
+        self, random: Float[Array, "row draw"], shared: Float[Array, " shared"]
     ) -> Float[Array, "column draw"]:
-        return self._scaled(super().in_columns(random, fixed))
+        values = super().in_columns(random, shared)
+        return values[self.price] * values.at[self.price].set(-1)
 
     def _log_probabilities(
         self, unit: PyTree, random: Array, fixed: Array
@@ -78,9 +66,9 @@ class WtpLikelihood(LogitLikelihood):
     def common_scale(self, params: PyTree, unit: PyTree) -> Marginal:
         return super().marginal(params, unit, self.price)
 
-    def terms(self, unit: PyTree, *, concave: bool = False) -> Callable[[Array, Array], PerDraw]:
+    def terms(self, unit: PyTree) -> Terms:
         row = self.mixing.columns.index(self.price)
-        return functools.partial(_scaled_terms, self.rivals(unit), row, concave)
+        return functools.partial(_scaled_terms, self.rivals(unit), row)
 
     def located_means(self) -> tuple[int, ...]:
         raise ModelError(
@@ -88,22 +76,10 @@ class WtpLikelihood(LogitLikelihood):
             "write its terms in the mean function."
         )
 
-    def derivatives(
-        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
-    ) -> Derivatives:
-        if self.n_dims:
-            return super().derivatives(params, unit, uniforms)
-        mean = params["mean"]
-        value, score, hessian = logit_derivatives(self._scaled(mean), unit)
-        jacobian = jax.jacfwd(self._scaled)(mean)
-        curvature = jax.hessian(lambda x: score @ self._scaled(x))(mean)
-        return value, score @ jacobian, jacobian.T @ hessian @ jacobian + curvature
-
 
 def _scaled_terms(
     rivals: Rivals,
     row: int,
-    concave: bool,
     random: Float[Array, "random draw"],
     fixed: Float[Array, " fixed"],
 ) -> PerDraw:
@@ -111,25 +87,27 @@ def _scaled_terms(
 
     The fixed terms join the price in one column, whose coefficient is the scale. Their own columns
     stay, with coefficients of zero, so the Hessian among them is still not kept for each draw.
-    ``concave`` leaves out the curvature of the product.
     """
     n_random, scale = len(random), random[row]
     money = rivals.x[..., n_random:] @ fixed - rivals.x[..., row]
     rivals = rivals._replace(x=rivals.x.at[..., row].set(money))
     # How the random columns' coefficients move with the scale.
-    direction = random.at[row].set(1)
+    direction = jnp.where((np.arange(n_random) == row)[:, None], 1, random)
     draw = panel_terms(rivals, scale * direction, jnp.zeros_like(fixed))
 
     numbers = pair_numbers(n_random, len(fixed))
-    along = functools.reduce(
-        jnp.add, (draw.hessian[numbers[k]] * direction[k] for k in range(n_random))
-    )
-    with_scale = scale * along + (0 if concave else draw.score)
-    with_scale = with_scale.at[row].set((along[:n_random] * direction).sum(axis=0))
+    products = take(draw.hessian, numbers[:n_random]) * direction[:, None]
+    # As products with ones these sums are made once. XLA would fuse plain ones into each reader.
+    along = jnp.einsum("k,kvr->vr", jnp.ones_like(direction[:, 0]), products)
+    both = jnp.stack([along, draw.score])[:, :n_random] * direction
+    bend, slope = jnp.einsum("k,nkr->nr", jnp.ones_like(direction[:, 0]), both)
+    is_scale = (np.arange(len(numbers)) == row)[:, None]
+    with_scale = jnp.where(is_scale, bend, scale * along + draw.score)
     partner = np.full(len(draw.hessian), -1)
     partner[numbers[row]] = np.arange(len(numbers))
-    hessian = jnp.where((partner >= 0)[:, None], with_scale[partner], scale**2 * draw.hessian)
-    score = (scale * draw.score).at[row].set((draw.score[:n_random] * direction).sum(axis=0))
+    of_scale = take(with_scale, np.maximum(partner, 0))
+    hessian = jnp.where((partner >= 0)[:, None], of_scale, scale**2 * draw.hessian)
+    score = jnp.where(is_scale, slope, scale * draw.score)
     among_fixed = draw.shared_hessian
     rest = None if among_fixed is None else lambda weights: among_fixed(weights * scale**2)
     return PerDraw(draw.value, score, hessian, rest)

@@ -1,11 +1,12 @@
 """Importance sampling of random coefficients, round each unit's posterior.
 
-A unit keeps a quadratic fit to its log-likelihood in the coefficients. The proposal is that
-quadratic times the current mixing density, in closed form, so it moves with the parameters. One
-that stayed put would give wrong standard errors on a long panel.
+A unit keeps a quadratic fit to its log-likelihood in the coefficients. That quadratic times the
+current mixing density is a normal, in closed form, whose centre and scale are the frame in which
+the draws are made. So they move with the parameters: draws that stayed put would give wrong
+standard errors on a long panel. Within the frame they are logistic if the posterior is
+log-concave, and otherwise come from :class:`Components` that were fitted to its shape.
 """
 
-import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood
-from jaxsim.models.base._proposal import logistic, posterior_mode
-from jaxsim.models.mixture._mixing import Mixing, with_two_derivatives
+from jaxsim.models.base._proposal import logistic, posterior_mode, semidefinite
+from jaxsim.models.mixture._components import Components, fitted_components
+from jaxsim.models.mixture._mixing import Mixing
+from jaxsim.models.mixture._overflow import without_overflow, without_overflow_in_gradient
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -27,9 +30,12 @@ from jaxsim.simulators import (
     cholesky_with_inverse,
     log_mean_exp,
     pair_numbers,
+    with_two_derivatives,
 )
 
-_CLEAR_OF_PLATEAU = 6.0
+_DRAWS_FOR_A_QUADRATIC = 16
+_MOST_STIFFENING = 30
+_MOST_DIMS_FOR_FEW_DRAWS = 2
 
 
 class Site(NamedTuple):
@@ -43,130 +49,128 @@ class Site(NamedTuple):
     information: Float[Array, "row value"]
     offset: Float[Array, " dim"]
     gain: Float[Array, " dim"]
+    components: Components | None = None
 
-    def quadratic(self, at: Placement, frame: Float[Array, "dim dim"]) -> tuple[Array, Array]:
-        """The log posterior's slope at zero and its precision, in the frame's coordinates."""
+    def quadratic(self, at: Placement) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
+        """The log posterior's slope at zero, and its precision."""
         location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
-        moves = loadings @ (self.gain[:, None] * frame)
+        moves = loadings * self.gain
         values = jnp.append(location + loadings @ self.offset, at.shared)
         slope = self.natural - self.information @ values
         information = moves.T @ self.information[:, : len(location)] @ moves
-        return slope @ moves, jnp.eye(len(frame), dtype=frame.dtype) + information
+        return slope @ moves, jnp.eye(len(self.gain), dtype=moves.dtype) + information
+
+    def noise(self, uniforms: Float[Array, "draw dim"]) -> tuple[Float[Array, "dim draw"], Array]:
+        """Draws in the frame, and the log of the normal's constant over their density."""
+        return logistic(uniforms) if self.components is None else self.components.draw(uniforms)
 
 
-def _mode_within(
-    log_likelihood: Callable[[Array], Array],
-    slope_and_information: Callable[[Array], tuple[Array, Array]],
-    origin: Float[Array, " dim"],
-    directions: Float[Array, "dim free"],
-) -> Float[Array, " dim"]:
-    def projected(free: Array) -> tuple[Array, Array]:
-        slope, information = slope_and_information(origin + directions @ free)
-        return slope @ directions, directions.T @ information @ directions
+def _stiffening(
+    information: Float[Array, "row row draw"], loadings: Float[Array, "row dim"]
+) -> Float[Array, ""]:
+    """A factor for the mean information, from one where it is even among the draws.
 
-    def height(free: Array) -> Array:
-        return log_likelihood(origin[:, None] + directions @ free)
-
-    return origin + directions @ posterior_mode(height, projected, jnp.zeros_like(directions[0]))
+    Where it is not, the likelihood has cliffs. A draw that crosses one as the parameters move has
+    huge derivatives, and more information holds the draws still.
+    """
+    sizes = jnp.abs(jnp.einsum("kkr,kd->r", information, loadings**2))
+    uneven = (sizes**2).mean() / jnp.maximum(sizes.mean() ** 2, jnp.finfo(sizes.dtype).tiny)
+    return jnp.clip(uneven**4, 1, _MOST_STIFFENING)
 
 
 class AdaptedMixture(AdaptedLikelihood):
-    """A log-likelihood that is concave in coefficients drawn from a :class:`Mixing`."""
+    """``inner`` is a :class:`MixtureLikelihood`, or has that form too."""
 
     @property
-    @abc.abstractmethod
-    def mixing(self) -> Mixing: ...
+    def mixture(self) -> Any:
+        return self.inner.as_mixture()
 
-    @abc.abstractmethod
-    def place(self, params: PyTree, unit: PyTree) -> Placement:
-        """The location and loadings side by side, and the shared values."""
-
-    @abc.abstractmethod
-    def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
-        """The plain log-likelihood under each draw of the coefficients."""
-
-    @abc.abstractmethod
-    def terms(self, unit: PyTree) -> Callable[[Array, Array], PerDraw]:
-        """``per_draw`` with its derivatives."""
-
-    def concave_terms(self, unit: PyTree) -> Callable[[Array, Array], PerDraw]:
-        """``terms`` with a negative semidefinite stand-in for a Hessian that may not be so."""
-        return self.terms(unit)
+    @property
+    def mixing(self) -> Mixing:
+        return self.mixture.mixing
 
     @property
     def n_dims(self) -> int:
         return len(self.mixing.dims)
 
-    def propose(self, params: PyTree, unit: PyTree) -> Any:
-        return self.fit_site(params, unit)
+    @property
+    def needs_few_draws(self) -> bool:
+        return self.n_dims <= _MOST_DIMS_FOR_FEW_DRAWS
 
-    def fit_site(
-        self,
-        params: PyTree,
-        unit: PyTree,
-        plane: tuple[Float[Array, " dim"], Float[Array, "dim free"]] | None = None,
-    ) -> Site:
-        """The quadratic at the posterior mode of ``z``, or at the mode within a plane.
+    def width(self, data: Adapted) -> int:
+        return self.mixture.width(data.unit) + 4 * self.n_dims**2
 
-        The plane is its point nearest zero, and orthonormal directions.
+    def frame(self, site: Site, at: Placement) -> tuple[Float[Array, " dim"], Array, Array]:
+        """The normal's centre, the Cholesky factor of its covariance, and that factor's inverse.
+
+        The factor is lower triangular, as the loadings are. Another root would make the draws
+        turn as the correlations change, which adds noise to the derivatives.
         """
-        mixing, terms = self.mixing, self.concave_terms(unit)
-        matrix, shared, _ = self.place(params, unit)
-        n_rows, loadings = len(matrix), matrix[:, 1:]
+        slope, precision = site.quadratic(at)
+        inverse, factor = (x[::-1, ::-1].T for x in cholesky_with_inverse(precision[::-1, ::-1]))
+        return factor @ (slope @ factor), factor, inverse
 
-        def log_likelihood(z: Array) -> Array:
-            latent = matrix[:, :1] + loadings @ mixing.base_of_normal(z)
-            return self.per_draw(unit, mixing.link(latent), shared)
+    def _site_among(
+        self, terms: Callable[[Array, Array], PerDraw], at: Placement, z: Float[Array, "dim draw"]
+    ) -> Site:
+        """The quadratic with the log-likelihood's mean slope and curvature among these points."""
+        mixing, (matrix, shared, _), n_rows = self.mixing, at, len(at.matrix)
+        base, gain, _ = with_two_derivatives(mixing.base_of_normal, z)
+        latent = matrix[:, :1] + matrix[:, 1:] @ base
+        coefficients, slope, _ = with_two_derivatives(mixing.link, latent)
+        draw = terms(coefficients, shared)
+        # The link's own curvature is left out. It would often make the information negative.
+        information = -draw.hessian[pair_numbers(n_rows, len(shared))[:n_rows]] * slope[:, None]
+        information *= jnp.pad(slope, ((0, len(shared)), (0, 0)), constant_values=1)
+        if z.shape[1] > 1:
+            information *= _stiffening(information[:, :n_rows], matrix[:, 1:])
+        information, score = information.mean(axis=2), (slope * draw.score[:n_rows]).mean(axis=1)
+        if not self.mixture.is_concave:
+            information = information.at[:, :n_rows].set(semidefinite(information[:, :n_rows]))
+            is_sound = jnp.isfinite(information.sum() + score.sum())
+            information, score = (jnp.where(is_sound, x, 0) for x in (information, score))
+        natural = score + information @ jnp.append(latent.mean(axis=1), shared)
+        gain = gain.mean(axis=1)
+        return Site(natural, information, base.mean(axis=1) - gain * z.mean(axis=1), gain)
 
-        def expand(z: Array) -> tuple[Array, Site]:
-            base, gain, _ = with_two_derivatives(mixing.base_of_normal, z[:, None])
-            latent = matrix[:, :1] + loadings @ base
-            coefficients, slope, _ = with_two_derivatives(mixing.link, latent)
-            draw = terms(coefficients, shared)
-            # Leaving out the link's own curvature keeps the information semidefinite.
-            information = -draw.hessian[pair_numbers(n_rows, len(shared))[:n_rows], 0]
-            information *= slope * jnp.append(slope, jnp.ones_like(shared))
-            score = (slope * draw.score[:n_rows])[:, 0]
-            natural = score + information @ jnp.append(latent, shared)
-            return score, Site(natural, information, base[:, 0] - gain[:, 0] * z, gain[:, 0])
+    def propose(self, params: PyTree, unit: PyTree) -> Site:
+        mixture, mixing = self.mixture, self.mixing
+        at, terms = mixture.place(params, unit), mixture.terms(unit)
+        identity = jnp.eye(self.n_dims, dtype=at.matrix.dtype)
+
+        def log_likelihood(z: Float[Array, "dim draw"]) -> Float[Array, " draw"]:
+            latent = at.matrix[:, :1] + at.matrix[:, 1:] @ mixing.base_of_normal(z)
+            return mixture.per_draw(unit, mixing.link(latent), at.shared)
 
         def slope_and_information(z: Array) -> tuple[Array, Array]:
-            score, site = expand(z)
-            moves = loadings * site.gain
-            return score @ moves, moves.T @ site.information[:, :n_rows] @ moves
+            slope, precision = self._site_among(terms, at, z[:, None]).quadratic(at)
+            return slope - (precision - identity) @ z, precision - identity
 
-        if plane is None:
-            start = jnp.zeros_like(loadings[0])
-            mode = posterior_mode(log_likelihood, slope_and_information, start)
-        else:
-            mode = _mode_within(log_likelihood, slope_and_information, *plane)
-        site = expand(mode)[1]
-        if "censored_normal" not in mixing.kinds:
-            return site
-        # Below zero a censored coefficient's likelihood is a plateau, which no quadratic fits.
-        # Unless the data rule the plateau out, that coefficient keeps its prior as its proposal.
-        latent = matrix[:, 0] + loadings @ (site.offset + site.gain * mode)
-        is_clear = latent * jnp.sqrt(jnp.abs(jnp.diagonal(site.information))) > _CLEAR_OF_PLATEAU
-        kept = is_clear | np.array([kind != "censored_normal" for kind in mixing.kinds])
-        at, columns = jnp.append(latent, shared), jnp.append(kept, jnp.ones(len(shared), bool))
-        natural = jnp.where(kept, site.natural - site.information @ jnp.where(columns, 0, at), 0)
-        return site._replace(
-            natural=natural, information=site.information * (kept[:, None] & columns)
-        )
+        mode, information = posterior_mode(log_likelihood, slope_and_information, 0 * identity[0])
+        if mixture.is_concave:
+            return self._site_among(terms, at, mode[:, None])
+        _, inverse = cholesky_with_inverse(identity + information)
+        components, z, weights = fitted_components(log_likelihood, mode, inverse.T @ inverse)
+        levels = (np.arange(_DRAWS_FOR_A_QUADRATIC) + 0.5) / _DRAWS_FOR_A_QUADRATIC
+        picked = (jnp.cumsum(weights) < levels.astype(z.dtype)[:, None]).sum(axis=1)
+        site = self._site_among(terms, at, z[:, picked])
+        return site._replace(components=components.in_frame(*self.frame(site, at)))
 
     def _proposed(self, params: PyTree, unit: Adapted) -> Placement:
         """Rows for the latent coefficients, then the normals ``z``, then the bounded spreads.
 
         A bounded coefficient's own row holds only its centre.
         """
-        at, bounded = self.place(params, unit.unit), np.array(self.mixing.bounded, dtype=int)
+        at, bounded = (
+            self.mixture.place(params, unit.unit),
+            np.array(self.mixing.bounded, dtype=int),
+        )
         matrix, shared, constant = at
         location, loadings = matrix[:, 0], matrix[:, 1:]
         identity = jnp.eye(self.n_dims, dtype=matrix.dtype)
-        slope, precision = unit.proposal.quadratic(at, identity)
-        _, inverse = cholesky_with_inverse(precision)
-        normals = inverse.T @ jnp.column_stack([inverse @ slope, identity])
-        constant += jnp.log(jnp.where(identity == 1, inverse, 1)).sum()
+        centre, factor, _ = self.frame(unit.proposal, at)
+        normals = jnp.column_stack([centre, factor])
+        constant += jnp.log(jnp.where(identity == 1, factor, 1)).sum()
 
         first = np.eye(1, self.n_dims + 1, dtype=matrix.dtype)
         is_linear = ~np.isin(np.arange(len(matrix)), bounded)[:, None]
@@ -190,12 +194,17 @@ class AdaptedMixture(AdaptedLikelihood):
     ) -> tuple[Float[Array, "row draw"], Float[Array, "row draw"], Float[Array, " draw"]]:
         """Latent values, their coefficients, and log weights whose mean is the likelihood."""
         matrix, shared, constant = self._proposed(params, unit)
-        noise, log_weights = logistic(uniforms)
+        noise, log_weights = unit.proposal.noise(uniforms)
         latent = matrix[:, :1] + matrix[:, 1:] @ noise
         values, z, _ = self._split(latent)
-        coefficients = self._coefficients(latent)
-        logs = self.per_draw(unit.unit, coefficients, shared)
-        return values, coefficients, constant + logs + log_weights - (z**2).sum(axis=0) / 2
+
+        def per_draw(latent: Array) -> Float[Array, " draw"]:
+            logs = self.mixture.per_draw(unit.unit, self._coefficients(latent), shared)
+            return logs - (self._split(latent)[1] ** 2).sum(axis=0) / 2
+
+        is_safe = self.mixture.is_concave
+        logs = per_draw(latent) if is_safe else without_overflow_in_gradient(per_draw, latent, z)
+        return values, self._coefficients(latent), constant + logs + log_weights
 
     def __call__(self, params: PyTree, unit: Adapted, uniforms: Array) -> Float[Array, ""]:
         return log_mean_exp(self.weighted_draws(params, unit, uniforms)[2])
@@ -204,7 +213,8 @@ class AdaptedMixture(AdaptedLikelihood):
         self, params: PyTree, unit: Adapted, uniforms: Float[Array, "draw dim"] | DrawBlocks
     ) -> Derivatives:
         """The value, score and Hessian."""
-        mixing, terms, (flat, unravel) = self.mixing, self.terms(unit.unit), ravel_pytree(params)
+        mixing, terms = self.mixing, self.mixture.terms(unit.unit)
+        flat, unravel = ravel_pytree(params)
         n_rows, dims = len(mixing.columns), np.arange(self.n_dims)
         bounded = np.array(mixing.bounded, dtype=int)
         acts_on = np.concatenate(
@@ -214,7 +224,7 @@ class AdaptedMixture(AdaptedLikelihood):
         rows = np.append(diagonal, len(diagonal) + np.arange(len(bounded)))
         columns = np.append(diagonal, n_rows + bounded)
 
-        def integrand(latent: Array, shared: Array) -> PerDraw:
+        def integrand(latent: Array, shared: Array, _noise: Array) -> PerDraw:
             values, z, spreads = self._split(latent)
             draw = terms(self._coefficients(latent), shared)
             _, slope, second = with_two_derivatives(mixing.link, values)
@@ -226,10 +236,11 @@ class AdaptedMixture(AdaptedLikelihood):
             curvature = jnp.concatenate([second * draw.score[:n_rows], second_in_z, score * gain])
             draw = chain(draw, n_rows, acts_on, slopes, (rows, columns, curvature))
             prior = jnp.zeros_like(draw.score).at[n_rows : len(diagonal)].set(z)
-            return draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)
+            draw = draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)
+            return draw if self.mixture.is_concave else without_overflow(draw, z)
 
         def place(flat: Array) -> Placement:
             return self._proposed(unravel(flat), unit)
 
-        blocks = DrawBlocks.of(uniforms)
-        return affine_derivatives(place, flat, logistic, integrand, blocks, is_linear=False)
+        blocks, noise = DrawBlocks.of(uniforms), unit.proposal.noise
+        return affine_derivatives(place, flat, noise, integrand, blocks, is_linear=False)

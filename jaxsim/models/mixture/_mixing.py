@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -19,11 +18,23 @@ from jaxsim.models.mixture._marginals import Marginal
 
 
 @dataclasses.dataclass(frozen=True)
+class Shifts:
+    """A parameter for each entry of ``unit["characteristics"]``."""
+
+    names: tuple[str, ...]
+    columns: tuple[int, ...]
+    """The column whose location each one moves."""
+    seen: Float[np.ndarray, "unit shift"] = dataclasses.field(compare=False, repr=False)
+    """The sample's characteristics. No traced code reads them, so a new sample compiles nothing."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Mixing:
     """Random coefficients ``link(location + L @ base(uniforms))``, a row for each.
 
     Columns of the design beyond the ``n_means`` of the formula are error components, whose
-    location is zero. The ``scale`` parameters are the free entries of ``L``.
+    location is zero. The ``scale`` parameters are the free entries of ``L``, and the ``mean``
+    parameters end with any shifts.
     """
 
     parameters: tuple[Parameter, ...]
@@ -38,6 +49,25 @@ class Mixing:
     """The row and dimension of each scale parameter."""
     correlated: tuple[int, ...]
     """The rows whose block of ``L`` is a Cholesky factor."""
+    standard: tuple[int, ...] = ()
+    """The rows that are standard normals, and have no parameter."""
+    shifts: Shifts | None = None
+
+    def with_shifts(self, shifts: Shifts) -> "Mixing":
+        means, scales = self.parameters[: self.n_means], self.parameters[self.n_means :]
+        parameters = (*means, *map(Parameter, shifts.names), *scales)
+        require_distinct([parameter.name for parameter in parameters])
+        return dataclasses.replace(self, parameters=parameters, shifts=shifts)
+
+    def own_mean(
+        self, mean: Float[Array, " mean_and_shift"], unit: PyTree
+    ) -> Float[Array, " mean"]:
+        """The means among units with these characteristics."""
+        if self.shifts is None:
+            return mean
+        moves = mean[self.n_means :] * unit["characteristics"]
+        to_columns = _selector(self.shifts.columns, self.n_means).astype(mean.dtype)
+        return mean[: self.n_means] + moves @ to_columns
 
     @property
     def fixed_columns(self) -> tuple[int, ...]:
@@ -49,7 +79,8 @@ class Mixing:
     def loadings(self, scale: Float[Array, " entry"]) -> Float[Array, "row dim"]:
         shape = len(self.columns), len(self.dims)
         places = [row * shape[1] + dim for row, dim in self.entries]
-        return (scale @ _selector(places, math.prod(shape)).astype(scale.dtype)).reshape(shape)
+        free = (scale @ _selector(places, math.prod(shape)).astype(scale.dtype)).reshape(shape)
+        return free.at[self.standard, self.standard].set(1) if self.standard else free
 
     def base(self, uniforms: Float[Array, "dim draw"]) -> Float[Array, "dim draw"]:
         return _by_rows([DISTRIBUTIONS[kind].base for kind in self.dims], uniforms)
@@ -75,7 +106,14 @@ class Mixing:
         return Marginal(self.kinds[row], self.location(mean)[row, None], self.loadings(scale)[row])
 
     def nears_zero(self, mean: np.ndarray, scale: np.ndarray, column: int) -> bool:
-        """Whether a coefficient's distribution reaches zero."""
+        """Whether a coefficient's distribution reaches zero, at any of the sample's shifts."""
+        location = mean[column]
+        if self.shifts is not None and column in self.shifts.columns:
+            slopes = np.where(np.equal(self.shifts.columns, column), mean[self.n_means :], 0)
+            locations = location + self.shifts.seen @ slopes
+            location = np.clip(0, locations.min(), locations.max())
+            if location == 0 and column not in self.located:
+                return True
         if column not in self.columns:
             return False
         row = self.columns.index(column)
@@ -84,7 +122,7 @@ class Mixing:
             [s for s, (r, _) in zip(scale, self.entries, strict=False) if r == row]
         )
         if DISTRIBUTIONS[kind].is_bounded:
-            return bool(width >= abs(mean[column]))
+            return bool(width >= abs(location))
         return bool(width > 0) and "lognormal" not in kind
 
     @property
@@ -111,7 +149,8 @@ class Mixing:
         """Where each entry of the Cholesky factor is in the flat parameters, and in the factor."""
         rows, dims = np.tril_indices(len(self.correlated))
         pairs = ((self.correlated[i], self.correlated[j]) for i, j in zip(rows, dims, strict=True))
-        return np.array([self.n_means + self.entries.index(pair) for pair in pairs]), rows, dims
+        first = len(self.parameters) - len(self.entries)
+        return np.array([first + self.entries.index(pair) for pair in pairs]), rows, dims
 
     def report(self, stored: Float[Array, " param"]) -> Float[Array, " param"]:
         """Turn the Cholesky factor into standard deviations and correlations."""
@@ -136,17 +175,6 @@ class Mixing:
         below = jnp.tril(table, -1)
         chol = jnp.diagonal(table)[:, None] * forgiving_cholesky(identity + below + below.T)
         return reported.at[places].set(chol[rows, dims])
-
-
-def with_two_derivatives(
-    function: Callable[[Array], Array], x: Array
-) -> tuple[Array, Array, Array]:
-    """The value, slope and second derivative of a function that acts on each element."""
-    ones = jnp.ones_like(x)
-    (value, slope), (_, curvature) = jax.jvp(
-        lambda y: jax.jvp(function, (y,), (ones,)), (x,), (ones,)
-    )
-    return value, slope, curvature
 
 
 def forgiving_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -182,8 +210,10 @@ def build_mixing(
     components: Sequence[str],
     correlated: bool | Sequence[str],
     factors: Mapping[str, Sequence[str]],
+    standard: Sequence[str] = (),
 ) -> Mixing:
     """Check a model's options against the names of its coefficients."""
+    components = [*components, *standard]
     columns = [position(name, names, "random") for name in random]
     columns += range(len(names), len(names) + len(components))
     rows = [*random, *components]
@@ -191,6 +221,11 @@ def build_mixing(
     dims = [*kinds, *["normal"] * len(factors)]
 
     def normal_row(name: str, option: str) -> int:
+        if name in standard:
+            raise ModelError(
+                f"{option} names {name!r}, but a standard normal is independent of the rest. "
+                f"Make it 'normal', with fixed={{{name!r}: 0, 'sd({name})': 1}}."
+            )
         row = position(name, rows, option)
         if DISTRIBUTIONS[kinds[row]].is_bounded:
             raise ModelError(
@@ -207,6 +242,8 @@ def build_mixing(
 
     scales: dict[tuple[int, int], Parameter] = {}
     for row, (name, kind) in enumerate(zip(rows, kinds, strict=True)):
+        if name in standard:
+            continue
         label = f"spread({name})" if DISTRIBUTIONS[kind].is_bounded else f"sd({name})"
         coupled = (0, math.inf) if row in joint else None
         scales[row, row] = spread(label)._replace(coupled=coupled, spreads=name)
@@ -236,6 +273,7 @@ def build_mixing(
         tuple(dims),
         tuple(scales),
         tuple(joint),
+        tuple(rows.index(name) for name in standard),
     )
     if factors:
         _require_identified_loadings(mixing)
@@ -260,22 +298,3 @@ def _require_identified_loadings(mixing: Mixing) -> None:
             "covariance. Leave the first coefficient of each factor out of the later factors, and "
             "give a factor three or more coefficients if these are also in random."
         )
-
-
-def mixing_start(mixing: Mixing, mean: np.ndarray, size: np.ndarray) -> PyTree:
-    """Spread the coefficients of a logit, in a way that does not depend on the columns' units."""
-    mean, widths = mean.copy(), []
-    for column, kind in zip(mixing.columns, mixing.kinds, strict=True):
-        centre = mean[column] if column < mixing.n_means else 0.0
-        width = np.hypot(0.5 * centre, 0.7 / size[column])
-        if kind in ("lognormal", "negative_lognormal"):
-            sign = 1 if kind == "lognormal" else -1
-            mean[column], width = np.log(max(sign * centre, 0.1 / size[column])), 0.5
-        elif kind == "censored_normal":
-            mean[column] = max(centre, 0)
-        elif DISTRIBUTIONS[kind].is_bounded:
-            width /= DISTRIBUTIONS[kind].moments(0, 1)[1]
-        widths.append(width)
-    is_correlation = [row != dim and dim in mixing.correlated for row, dim in mixing.entries]
-    scale = np.where(is_correlation, 0, [widths[row] for row, _ in mixing.entries])
-    return {"mean": mean, "scale": scale}

@@ -9,6 +9,8 @@ import numpy as np
 from jaxsim.errors import ModelError, did_you_mean
 from jaxsim.models.mixture._distributions import DISTRIBUTIONS
 
+STANDARD_NORMAL = "standard_normal"
+
 
 def listed(items: Any) -> list[Any]:
     return [items] if isinstance(items, str | Mapping) or np.isscalar(items) else list(items)
@@ -20,16 +22,23 @@ def checked_correlated(correlated: Any) -> bool | list[str]:
     )
 
 
-def checked_random(random: Mapping[str, str] | None) -> dict[str, str]:
+def checked_random(
+    random: Mapping[str, str] | None, *, may_be_standard: bool = False
+) -> dict[str, str]:
+    kinds = [*DISTRIBUTIONS, *[STANDARD_NORMAL] * may_be_standard]
     if random is not None and not isinstance(random, Mapping):
         raise ModelError("random must be a dict, such as {'price': 'normal'}.")
     for name, kind in (random or {}).items():
-        if not isinstance(kind, str) or kind not in DISTRIBUTIONS:
+        if not isinstance(kind, str) or kind not in kinds:
             raise ModelError(
                 f"random gives {name!r} the distribution {kind!r}. Choose one of "
-                f"{', '.join(DISTRIBUTIONS)}.{did_you_mean(kind, DISTRIBUTIONS)}"
+                f"{', '.join(kinds)}.{did_you_mean(kind, kinds)}"
             )
     return dict(random or {})
+
+
+def with_parameters(random: Mapping[str, str]) -> dict[str, str]:
+    return {name: kind for name, kind in random.items() if kind != STANDARD_NORMAL}
 
 
 def coefficients(given: Iterable[str], names: Sequence[str]) -> list[str]:

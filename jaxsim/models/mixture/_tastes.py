@@ -1,4 +1,4 @@
-"""Choice models whose utility is ``x @ coefficients``, with coefficients that vary over units."""
+"""Choice models whose coefficients vary over units."""
 
 import abc
 from typing import Any, NamedTuple, Protocol, Self
@@ -13,7 +13,7 @@ from jaxsim.simulators import log_choice_probabilities
 
 
 class Tastes(NamedTuple):
-    """A distribution of the coefficients on the columns of ``unit["x"]``."""
+    """A distribution of the coefficients: under a formula, those on ``unit["x"]``."""
 
     coefficients: Float[Array, "column draw"]
     log_weights: Float[Array, " draw"]
@@ -23,11 +23,19 @@ class Tastes(NamedTuple):
     def equally_likely(coefficients: Float[Array, "column draw"]) -> "Tastes":
         return Tastes(coefficients, jax.nn.log_softmax(jnp.zeros_like(coefficients[0])))
 
+    def moments(self) -> tuple[Float[Array, " column"], Float[Array, " column"]]:
+        """The means and the variances."""
+        weights = jnp.exp(self.log_weights)
+        best = self.coefficients[:, weights.argmax()]
+        gaps = jnp.where(weights == 0, 0, self.coefficients - best[:, None])
+        mean = gaps @ weights
+        return best + mean, (gaps - mean[:, None]) ** 2 @ weights
+
 
 class HasTastes(UnitLikelihood):
     """The specification names the columns in ``coefficient_names``."""
 
-    has_tastes = True
+    has_tastes = has_posterior = True
 
     @abc.abstractmethod
     def tastes(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Tastes:
@@ -120,23 +128,32 @@ class LogitMixture(HasTastes):
     def chosen(self, unit: PyTree) -> Array:
         return unit["choice"]
 
+    def weighted_tastes(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"], is_for_mean: bool
+    ) -> tuple[Float[Array, "column point"], Float[Array, " point"]]:
+        """Coefficients, and weights that sum to one. For a mean they reach into the tails."""
+        coefficients, logs = self.tastes(params, unit, uniforms)
+        return coefficients, jnp.exp(logs)
+
+    def utilities(
+        self, unit: PyTree, coefficients: Float[Array, "column draw"]
+    ) -> Float[Array, "case alternative draw"]:
+        return unit["x"] @ coefficients
+
     def log_probabilities(
         self, unit: PyTree, coefficients: Float[Array, "column draw"]
     ) -> Float[Array, "case alternative draw"]:
-        return log_choice_probabilities(unit["x"] @ coefficients, unit["available"])
+        return log_choice_probabilities(self.utilities(unit, coefficients), unit["available"])
 
     def best_utility(
         self, params: PyTree, unit: PyTree, coefficients: Array, uniforms: Array
     ) -> Array:
-        utilities = unit["x"] @ coefficients
+        utilities = self.utilities(unit, coefficients)
         offered: Any = unit["available"] | ~unit["available"].any(axis=1, keepdims=True)
         return jax.nn.logsumexp(utilities, axis=1, where=offered[:, :, None])
 
     def taste_moments(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
-        coefficients, logs = self.posterior(params, unit, uniforms)
-        gaps = coefficients - coefficients[:, :1]
-        mean = gaps @ jnp.exp(logs)
-        return coefficients[:, 0] + mean, (gaps - mean[:, None]) ** 2 @ jnp.exp(logs)
+        return self.posterior(params, unit, uniforms).moments()
 
     def posterior(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Tastes:
         """The unit's tastes given its choices."""

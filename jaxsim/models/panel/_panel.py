@@ -21,9 +21,10 @@ from jaxsim.models.base._model import Model, Specification, padding_of, require,
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._regression import least_squares, positive_part
 from jaxsim.models.base._separation import Comparisons
+from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
 from jaxsim.models.panel._censoring import at_limit, heap_inside
 from jaxsim.models.panel._panel_errors import PanelErrors, checked_structure
-from jaxsim.models.panel._random_effect import AdaptedEffect
+from jaxsim.models.panel._random_effect import RandomEffect
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood, Layout
 from jaxsim.models.rectangle._identification import require_identified
 from jaxsim.models.rectangle._serial import in_fitted_steps
@@ -122,7 +123,10 @@ class PanelLikelihood(LatentLikelihood):
 
     def adapted(self) -> AdaptedLikelihood | None:
         only_effect = self.errors.has_effect and not self.errors.serial
-        return AdaptedEffect(self) if only_effect else super().adapted()
+        return AdaptedMixture(self) if only_effect else super().adapted()
+
+    def as_mixture(self) -> RandomEffect:
+        return RandomEffect(has_sigma=self.errors.has_sigma)
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, " slot"]:
         mean, cov, _, _ = self.latent(params, unit)

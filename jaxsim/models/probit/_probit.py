@@ -14,13 +14,14 @@ from jaxsim.errors import DataError, ModelError, did_you_mean, require_count, re
 from jaxsim.models.base._choice import ChoiceSpecification, require_choices, starting_logit
 from jaxsim.models.base._model import Model, Specification, require, require_distinct
 from jaxsim.models.base._separation import Comparisons
-from jaxsim.models.mixture._mixing import build_mixing, mixing_start
+from jaxsim.models.mixture._mixing import build_mixing
 from jaxsim.models.mixture._mixing_options import (
     by_coefficient,
     checked_correlated,
     checked_random,
     correlated_coefficients,
 )
+from jaxsim.models.mixture._mixing_summaries import mixing_start
 from jaxsim.models.probit._choice_errors import ChoiceErrors, checked_parts
 from jaxsim.models.probit._probit_likelihood import ProbitLikelihood, comparisons
 from jaxsim.models.rectangle._canonical import Layout

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.data import PanelData
 from jaxsim.errors import ModelError
 from jaxsim.models.base._model import Specification
+from jaxsim.models.base._tracing import traced
+from jaxsim.models.base._user_parameters import Labels, checked_labels
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood, Layout
-from jaxsim.models.user._tracing import traced
 from jaxsim.models.user._user import UserFunction, UserModel, UserSpecification, require_functions
-from jaxsim.models.user._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user_simulator import UserSimulator
 from jaxsim.runtime import Task
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.models.base._adapted_integrand import AdaptedIntegrand
 from jaxsim.models.base._functions import AdaptedLikelihood, UnitLikelihood
 from jaxsim.models.base._model import Specification
-from jaxsim.models.user._tracing import traced
+from jaxsim.models.base._tracing import traced
+from jaxsim.models.base._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user import (
     UserFunction,
     UserModel,
@@ -19,7 +20,6 @@ from jaxsim.models.user._user import (
     checked_dims,
     require_functions,
 )
-from jaxsim.models.user._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user_simulator import UserSimulator
 
 

@@ -12,7 +12,8 @@ from jaxsim.errors import ModelError
 from jaxsim.estimators import as_vector
 from jaxsim.models.base._functions import UnitMoments
 from jaxsim.models.base._model import Specification
-from jaxsim.models.user._tracing import are_named, at_bandwidth, output_names, own_bandwidth
+from jaxsim.models.base._tracing import are_named, at_bandwidth, output_names, own_bandwidth
+from jaxsim.models.base._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user import (
     UserFunction,
     UserModel,
@@ -20,7 +21,6 @@ from jaxsim.models.user._user import (
     checked_dims,
     require_functions,
 )
-from jaxsim.models.user._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user_simulator import UserSimulator
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._user_parameters import Labels
 from jaxsim.models.user._moments import Moments, UserMoments
 from jaxsim.models.user._user import UserSpecification, require_functions
-from jaxsim.models.user._user_parameters import Labels
 
 
 class Reweighted(Moments):

@@ -18,7 +18,8 @@ from jaxsim.errors import DataError, ModelError
 from jaxsim.estimators import as_vector
 from jaxsim.models.base._functions import MomentFunction
 from jaxsim.models.base._model import Specification
-from jaxsim.models.user._tracing import are_named, entry_names, output_names
+from jaxsim.models.base._tracing import are_named, entry_names, output_names
+from jaxsim.models.base._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user import (
     UserFunction,
     UserModel,
@@ -27,7 +28,6 @@ from jaxsim.models.user._user import (
     require_functions,
 )
 from jaxsim.models.user._user_columns import refuse_missing
-from jaxsim.models.user._user_parameters import Labels, checked_labels
 from jaxsim.models.user._user_simulator import UserSimulator
 from jaxsim.runtime import compiled
 

@@ -24,22 +24,22 @@ from jaxsim.data import (
 )
 from jaxsim.errors import DataError, ModelError, did_you_mean, require_count
 from jaxsim.models.base._functions import ModelFunction, Parameter
-from jaxsim.models.base._model import Model, Specification, bound, require_distinct
+from jaxsim.models.base._model import ModelWithStart, Specification, require_distinct
 from jaxsim.models.base._problem import Problem
-from jaxsim.models.user._tracing import on_few_draws
-from jaxsim.models.user._user_columns import named_lookups, refuse_missing
-from jaxsim.models.user._user_padding import moves_with_padding
-from jaxsim.models.user._user_parameters import (
+from jaxsim.models.base._tracing import on_few_draws
+from jaxsim.models.base._user_parameters import (
     Labels,
     Shapes,
     named_entries,
     named_start,
     shapes_of,
 )
+from jaxsim.models.user._user_columns import named_lookups, refuse_missing
+from jaxsim.models.user._user_padding import moves_with_padding
 from jaxsim.models.user._user_simulator import UserSimulator
 
 
-class UserModel(Model):
+class UserModel(ModelWithStart):
     """A model whose parameters are named and shaped by ``start``."""
 
     simulator: UserSimulator | None = None
@@ -51,9 +51,6 @@ class UserModel(Model):
         if not isinstance(data := as_pandas(data), pd.DataFrame):
             return data
         return without_empty_rows(data, only_last=self._has_ordered_rows)
-
-    def bind(self, data: Any, *, start: Mapping[str, Any] | None = None) -> Problem:
-        return bound(self, data, start)
 
 
 def require_functions(arguments: str, **functions: Callable[..., Any]) -> None:

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models.base._functions import ModelFunction, UnitLikelihood
-from jaxsim.models.user._tracing import on_few_draws
+from jaxsim.models.base._tracing import on_few_draws
 from jaxsim.runtime import compiled
 
 Columns = dict[str, np.ndarray]
@@ -61,3 +61,21 @@ def moves_with_padding(
     varying = [name for name, values in columns.items() if len(np.unique(values[real])) > 1]
     rows = units["observed"]
     return differs(units | {k: np.where(rows, units[k], columns[k][full]) for k in varying})
+
+
+def moves_with_unavailable(function: ModelFunction, start: PyTree, arrays: Columns) -> bool:
+    """Whether some units' terms change with the attributes of alternatives not on offer."""
+    is_barred = ~arrays["available"] & arrays["observed"][:, :, None]
+    if not is_barred.any():
+        return False
+    tried = np.resize(np.flatnonzero(is_barred.any(axis=(1, 2))), _MOST_UNITS_TRIED)
+    units = {name: values[tried] for name, values in arrays.items()}
+    # A column that describes the case may be read from any alternative.
+    attributes = [k for k, x in arrays.items() if x.ndim == 4 and np.ptp(x, axis=2).any()]
+    other = {
+        k: np.where(is_barred[tried, ..., None], arrays[k].max(), units[k]) for k in attributes
+    }
+    with jax.enable_x64(True):
+        old, new = (np.asarray(_at_two_points(function, start, x)) for x in (units, units | other))
+    is_comparable = np.isfinite(old) & np.isfinite(new)
+    return not np.allclose(old[is_comparable], new[is_comparable], 1e-9, 1e-9)

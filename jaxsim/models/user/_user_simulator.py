@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from jaxsim.data import PanelData
 from jaxsim.errors import ModelError
 from jaxsim.models.base._model import open_uniforms
-from jaxsim.models.user._tracing import at_bandwidth, own_bandwidth, traced
+from jaxsim.models.base._tracing import at_bandwidth, own_bandwidth, traced
 from jaxsim.runtime import compiled
 
 

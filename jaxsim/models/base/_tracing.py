@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._digest import shapes_and_digest
 from jaxsim.models.base._functions import UnitLikelihood
-from jaxsim.models.user._digest import shapes_and_digest
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,

@@ -1,0 +1,175 @@
+"""A mixture: a likelihood given some coefficients, and a distribution for those coefficients."""
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, Parameter, UnitLikelihood
+from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
+from jaxsim.models.mixture._mixing import Mixing
+from jaxsim.models.mixture._overflow import without_overflow, without_overflow_in_gradient
+from jaxsim.models.mixture._tastes import Tastes
+from jaxsim.runtime import unit_size
+from jaxsim.simulators import (
+    Derivatives,
+    DrawBlocks,
+    PerDraw,
+    Placement,
+    affine_derivatives,
+    autodiff_terms,
+    chain,
+    log_mean_exp,
+    with_two_derivatives,
+)
+
+Terms = Callable[[Float[Array, "row draw"], Float[Array, " shared"]], PerDraw]
+
+
+class MixtureLikelihood(UnitLikelihood):
+    """A model supplies :meth:`conditional`. :meth:`terms` is the override for speed."""
+
+    mixing: Mixing = eqx.field(static=True)
+    has_posterior: ClassVar[bool] = True
+
+    def conditional(self, coefficients: Float[Array, " column"], unit: PyTree) -> Float[Array, ""]:
+        """One unit's log-likelihood given every coefficient, random or not."""
+        raise NotImplementedError
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether that is finite and concave in the latent coefficients, as a linear logit's is."""
+        return False
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.mixing.parameters
+
+    @property
+    def n_dims(self) -> int:
+        return len(self.mixing.dims)
+
+    @property
+    def n_means(self) -> int:
+        return len(self.parameters) - len(self.mixing.entries)
+
+    @property
+    def has_kinks(self) -> bool:
+        return "censored_normal" in self.mixing.kinds
+
+    @property
+    def mirrors(self) -> dict[int, list[int]]:
+        places = list(enumerate(self.mixing.entries, self.n_means))
+        return {
+            k: others
+            for k, (_, dim) in places
+            if self.parameters[k].lower == 0
+            and (others := [j for j, entry in places if entry[1] == dim and j != k])
+        }
+
+    def report(self, stored: Array) -> Array:
+        return self.mixing.report(stored)
+
+    def store(self, reported: Array) -> Array:
+        return self.mixing.store(reported)
+
+    def width(self, data: PyTree) -> int:
+        """About how many numbers :meth:`terms` holds for one draw."""
+        return 16 + unit_size(data) * len(self.mixing.parameters)
+
+    def as_mixture(self) -> Self:
+        return self
+
+    def adapted(self) -> AdaptedLikelihood | None:
+        return AdaptedMixture(self) if self.n_dims else None
+
+    def place(self, params: PyTree, unit: PyTree) -> Placement:
+        """The location and loadings side by side, and the coefficients that are not random."""
+        mixing, mean = self.mixing, self.mixing.own_mean(params["mean"], unit)
+        matrix = jnp.column_stack([mixing.location(mean), mixing.loadings(params["scale"])])
+        shared = mean[np.array(mixing.fixed_columns, dtype=int)]
+        return Placement(matrix, shared, jnp.zeros((), mean.dtype))
+
+    def in_columns(
+        self, random: Float[Array, "row draw"], shared: Float[Array, " shared"]
+    ) -> Float[Array, "column draw"]:
+        """Every coefficient, in the model's order."""
+        every = jnp.concatenate([random, jnp.repeat(shared[:, None], random.shape[1], axis=1)])
+        return every[np.argsort([*self.mixing.columns, *self.mixing.fixed_columns])]
+
+    def _of_one_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, ""]:
+        return self.conditional(self.in_columns(random[:, None], shared)[:, 0], unit)
+
+    def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
+        """The conditional log-likelihood under each draw of the random coefficients."""
+        return jax.vmap(self._of_one_draw, (None, 1, None))(unit, random, shared)
+
+    def terms(self, unit: PyTree) -> Terms:
+        """:meth:`per_draw` with its derivatives."""
+        return functools.partial(autodiff_terms, functools.partial(self._of_one_draw, unit))
+
+    def drawn(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
+        """Plain draws of the random coefficients, and the shared ones."""
+        matrix, shared, _ = self.place(params, unit)
+        latent = matrix[:, :1] + matrix[:, 1:] @ self.mixing.base(uniforms.T)
+        return self.mixing.link(latent), shared
+
+    def tastes(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
+        return Tastes.equally_likely(self.in_columns(*self.drawn(params, unit, uniforms)))
+
+    def posterior(self, params: PyTree, unit: PyTree, uniforms: Array) -> Tastes:
+        """The unit's coefficients given its outcomes."""
+        if not self.n_dims:
+            return self.tastes(params, unit, uniforms)
+        adapted = AdaptedMixture(self)
+        fitted = Adapted(unit, jax.lax.stop_gradient(adapted.propose(params, unit)))
+        _, random, logs = adapted.weighted_draws(params, fitted, uniforms)
+        shared = self.place(params, unit).shared
+        return Tastes(self.in_columns(random, shared), jax.nn.log_softmax(logs))
+
+    def taste_moments(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
+        return self.posterior(params, unit, uniforms).moments()
+
+    def __call__(self, params: PyTree, unit: PyTree, uniforms: Array) -> Float[Array, ""]:
+        matrix, shared, _ = self.place(params, unit)
+
+        def logs(base: Float[Array, "dim draw"]) -> Float[Array, " draw"]:
+            latent = matrix[:, :1] + matrix[:, 1:] @ base
+            return self.per_draw(unit, self.mixing.link(latent), shared)
+
+        base = self.mixing.base(uniforms.T)
+        if self.is_concave or not self.n_dims:
+            return log_mean_exp(logs(base))
+        return log_mean_exp(without_overflow_in_gradient(logs, base, base))
+
+    def derivatives(
+        self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
+    ) -> Derivatives:
+        """The value, score and Hessian."""
+        mixing, terms, (flat, unravel) = self.mixing, self.terms(unit), ravel_pytree(params)
+        rows = np.arange(len(mixing.columns))
+
+        def integrand(latent: Array, shared: Array, base: Array) -> PerDraw:
+            if mixing.is_linear:
+                draw = terms(latent, shared)
+            else:
+                coefficients, slope, curvature = with_two_derivatives(mixing.link, latent)
+                draw = terms(coefficients, shared)
+                curvature *= draw.score[: len(rows)]
+                draw = chain(draw, len(rows), rows, slope, (rows, rows, curvature))
+            return draw if self.is_concave else without_overflow(draw, base)
+
+        def features(block: Array) -> tuple[Array, int]:
+            return mixing.base(block.T), 0
+
+        def place(flat: Array) -> Placement:
+            return self.place(unravel(flat), unit)
+
+        blocks = DrawBlocks.of(uniforms)
+        return affine_derivatives(place, flat, features, integrand, blocks, is_linear=True)
