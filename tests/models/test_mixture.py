@@ -61,7 +61,7 @@ def test_a_normal_model_has_its_closed_form(result):
 def test_it_simulates_saves_and_fits_again(result, tmp_path):
     result.save(path := tmp_path / "fit.jaxsim")
     opened = jaxsim.load(path, model=MODEL)
-    again = opened.refit(data=opened.simulate(seed=1))
+    again = fit(MODEL, opened.simulate(seed=1), start=opened.params)
     assert 0 < (abs(again.params - result.params) / result.bse).max() < 4
 
 
@@ -70,7 +70,7 @@ def test_it_goes_into_the_array_estimators(result):
     problem = problem.adapt(problem.start)
     uniforms = draws.uniforms(jax.random.key(0), problem.n_units, 256, problem.n_dims)
     estimate = estimators.msl(problem.log_likelihood, problem.start, problem.data, uniforms)
-    found = pd.Series(jax.tree.map(float, problem.report(estimate.params)))
+    found = pd.Series(jax.tree.map(float, problem.report(estimate.params)))[result.params.index]
     assert (abs(found - result.params) < 0.12 * result.bse).all()
 
 
@@ -91,8 +91,7 @@ def test_derivatives_of_a_likelihood_that_is_not_concave():
 def test_draws_that_overflow_far_out_do_no_harm():
     def naive(params, unit):
         """The exponential is infinite beyond 4.4 standard deviations."""
-        odds = jnp.exp(params["slope"])
-        return jnp.log(jnp.where(unit, odds / (1 + odds), 1 / (1 + odds)))
+        return jax.nn.log_sigmoid((2 * unit - 1) * params["slope"]) + 0 * jnp.exp(params["slope"])
 
     problem = Mixture(naive, random={"slope": "lognormal"}).bind(np.arange(2), start={"slope": 0.0})
     params, z = {"mean": jnp.zeros(1), "scale": jnp.array([1.5])}, np.linspace(-9, 9, 4001)

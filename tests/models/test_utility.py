@@ -35,8 +35,8 @@ def box_cox(params, case):
 
 
 def assert_same_table(ours, theirs, tolerance=1e-8):
-    assert ours.values.index.equals(theirs.values.index)
-    assert_allclose([ours.values, ours.bse], [theirs.values, theirs.bse], atol=tolerance, rtol=0)
+    assert ours.params.index.equals(theirs.params.index)
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_willingness_to_pay_is_a_ratio_of_derivatives(curved):
     p, offered = curved.params, FRAME[FRAME.offered]
     ratios = -p["time"] * offered.time ** (p["power"] - 1) / p["b"]
     expected = ratios.groupby(offered.person).mean().mean()
-    assert_allclose(curved.willingness_to_pay("b").values, [expected], rtol=1e-10)
+    assert_allclose(curved.willingness_to_pay("b").params, [expected], rtol=1e-10)
     with pytest.raises(ModelError, match="no numeric column"):
         curved.willingness_to_pay("b", "power")
     with pytest.raises(ModelError, match="one marginal utility"):
@@ -113,7 +113,7 @@ def test_the_mean_over_a_wide_lognormal_price_is_its_closed_form():
     held = {"a": 1.0, "b": -1.0, "sd(b)": 2.0}
     options = {"start": ZEROS, "fixed": held, "adapt": False, "n_draws": 4096}
     result = fit(MixedLogit(linear, random={"b": "negative_lognormal"}), DATA, **options)
-    assert_allclose(result.willingness_to_pay("b", "a").values, np.exp(1 + 2), rtol=1e-3)
+    assert_allclose(result.willingness_to_pay("b", "a").params, np.exp(1 + 2), rtol=1e-3)
 
 
 def test_a_saved_result_opens_with_its_model(curved, tmp_path):

@@ -103,7 +103,7 @@ class MarginalUtility:
             return jnp.tensordot(masses, self._at(params)[..., :n], 3)
 
         mean = propagated(self._estimates, quantity, pd.RangeIndex(n), "delta")
-        if not (mean.values.abs() < half_width(0.05) * mean.bse).any():
+        if not (mean.params.abs() < half_width(0.05) * mean.bse).any():
             return ""
         return (
             f"The slope of utility in {self.name} cannot be told from zero at the 5% level. The "
