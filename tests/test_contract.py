@@ -81,6 +81,14 @@ def regression_log_likelihood(params, unit, uniforms):
     return jnp.log(jnp.exp(normal.log_pdf(residuals).sum(axis=1)).mean())
 
 
+def regression_given_its_level(params, unit):
+    return normal.log_pdf(unit["y"] - params["level"] - params["slope"] * unit["x"]).sum()
+
+
+def curved_utility(params, case):
+    return params["b"] * case["b"] + params["a"] * jnp.tanh(case["a"]) + params["c"] * case["c"]
+
+
 def latent_mean(params, unit):
     return params["a"] + params["b"] * unit["x"]
 
@@ -145,6 +153,15 @@ CASES = {
     "classes": lambda: dataclasses.replace(
         choices(jaxsim.LatentClassLogit("a + b", n_classes=2)),
         options={"start": {"a[class 1]": 2.0, "a[class 2]": 0.0}},
+    ),
+    "utility": lambda: dataclasses.replace(
+        choices(jaxsim.MixedLogit(curved_utility, random={"a": "normal"})),
+        options={"start": {"b": 0.0, "c": 0.0, "a": 1.0}},
+    ),
+    "mixture": lambda: panel(
+        jaxsim.Mixture(regression_given_its_level, random={"level": "normal"}),
+        column=None,
+        options={"start": {"level": 0.0, "slope": 1.0}},
     ),
     "probit": lambda: choices(jaxsim.MultinomialProbit("a + b + c")),
     "ranked": lambda: choices(
@@ -233,6 +250,7 @@ class Fitted:
     """A third of the units have weight two and a third zero, so repeating them keeps the shapes."""
 
     def __init__(self, name):
+        self.name = name
         self.case = case = CASES[name]()
         self.tolerance = PATH_DEPENDENT.get(name, 1e-3)
         codes = case.frame.groupby(case.unit).ngroup()
@@ -288,7 +306,7 @@ def predictions(result):
 def check_saving(fitted, folder):
     result = fitted.result
     result.save(folder / "fit.jaxsim")
-    is_own = isinstance(fitted.case.model, models.UserModel)
+    is_own = isinstance(fitted.case.model, models.UserModel) or fitted.name == "utility"
     loaded = jaxsim.load(folder / "fit.jaxsim", model=fitted.case.model if is_own else None)
     for copy in (loaded, pickle.loads(pickle.dumps(result))):
         assert copy.summary() == result.summary()

@@ -39,6 +39,7 @@ def assert_same_table(ours, theirs, tolerance=1e-8):
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], atol=tolerance, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*Fieller")
 @pytest.mark.parametrize(
     ("kind", "options", "how"),
     [

@@ -48,14 +48,20 @@ class MarginalUtility:
     """The slope of utility in one column, in the cells where it has one."""
 
     def __init__(self, estimates: Estimates, name: Hashable, data: ChoiceData) -> None:
-        spec, self._estimates, self.name = estimates.fit.spec, estimates, name
-        numeric = [column for column, holds_labels in spec.variables.items() if not holds_labels]
+        spec = cast(ChoiceSpecification, estimates.fit.spec)
+        self._estimates, self.name = estimates, name
+        self._numeric = numeric = [one.name for one in spec.utility.columns if one.labels is None]
+        if name in spec.components:
+            raise ModelError(
+                f"The slope of utility in {name} would leave out its error component. Write that "
+                "in the function, as a parameter times a 'standard_normal'."
+            )
         if name not in numeric:
             raise ModelError(
                 "With a utility function, money values are ratios of derivatives in the data, and "
                 f"{name!r} is no numeric column that it reads. Try {nearest(name, numeric)}."
             )
-        self._arguments = spec.function, cast(ChoiceSpecification, spec).utility, name
+        self._arguments = spec.function, spec.utility, name
         self._arrays, self._weights = spec.arrays(data, outcomes=False), data.weights
         with jax.enable_x64(True):
             self.values = np.asarray(self._at(estimates.point.params))
@@ -73,10 +79,9 @@ class MarginalUtility:
     def attributes(self) -> list[Hashable]:
         """The columns that vary between alternatives, and have a slope where this one has."""
         estimates, data = self._estimates, self._estimates.fit.data
-        names = (name for name, is_text in estimates.fit.spec.variables.items() if not is_text)
         return [
             name
-            for name in names
+            for name in self._numeric
             if np.ptp(self._arrays[Column(name).key], axis=2).any()
             and (MarginalUtility(estimates, name, data).cells & self.cells).any()
         ]
