@@ -52,7 +52,9 @@ def test_the_default_fit_is_the_converged_one(reference, data_file, name, key, n
             params, errors = in_reference_terms(result, key, kind)
             np.testing.assert_allclose(errors[exact.index], exact[f"se_{kind}"], rtol=0.05)
             gaps.append((params - exact.estimate) / exact[f"se_{kind}"])
-    assert np.sqrt(np.mean(np.square(gaps), axis=0)).max() < 0.1 and np.abs(gaps).max() < 0.25
+    error = np.sqrt(np.mean(np.square(gaps), axis=0)).max()
+    print(f"\n{name} {key}: {error:.3f} s.e.")
+    assert error < (0.05 if key == "" and n_seeds > 1 else 0.1) and np.abs(gaps).max() < 0.25
 
 
 def honesty(case, adapt, n_draws, n_seeds):

@@ -36,7 +36,7 @@ def _at_the_extremes(
 ) -> Slopes:
     """At the median tastes or in each class, and with each random term far out on either side."""
     steps = (0.5 - _FAR) * np.eye(function.taste_dims)
-    uniforms = 0.5 + np.vstack([np.zeros((1, len(steps))), steps, -steps])
+    uniforms = 0.5 + jnp.vstack([np.zeros((1, len(steps))), steps, -steps])
 
     def one(unit: PyTree) -> Array:
         return _slopes(utility, name, function.tastes(params, unit, uniforms).coefficients, unit)
@@ -61,7 +61,7 @@ class MarginalUtility:
                 "With a utility function, money values are ratios of derivatives in the data, and "
                 f"{name!r} is no numeric column that it reads. Try {nearest(name, numeric)}."
             )
-        self._arguments = spec.function, spec.utility, name
+        self._arguments = cast(LogitMixture, spec.function), spec.utility, name
         self._arrays, self._weights = spec.arrays(data, outcomes=False), data.weights
         with jax.enable_x64(True):
             self.values = np.asarray(self._at(estimates.point.params))
@@ -76,11 +76,11 @@ class MarginalUtility:
     def _at(self, params: PyTree) -> Slopes:
         return _at_the_extremes(*self._arguments, params, self._arrays)
 
-    def attributes(self) -> list[Hashable]:
+    def attributes(self) -> list[str]:
         """The columns that vary between alternatives, and have a slope where this one has."""
         estimates, data = self._estimates, self._estimates.fit.data
         return [
-            name
+            cast(str, name)
             for name in self._numeric
             if np.ptp(self._arrays[Column(name).key], axis=2).any()
             and (MarginalUtility(estimates, name, data).cells & self.cells).any()
@@ -142,7 +142,7 @@ def _pooled_ratios(
     is_for_mean: bool,
     params: PyTree,
     arrays: PyTree,
-    masses: Float[np.ndarray, "unit case alternative"],
+    masses: Float[Array, "unit case alternative"],
 ) -> tuple[Float[Array, " point"], Float[Array, " point"]]:
     stream = prediction_uniforms(count, function.taste_dims)
 
@@ -171,9 +171,14 @@ class Ratio:
             )
         each = data.weights / np.maximum(cells.sum(axis=(1, 2)), 1)
         masses = cells * each[:, None, None]
-        self._arrays, self._masses = spec.arrays(data, outcomes=False), masses / masses.sum()
+        self._arrays, self._masses = (
+            spec.arrays(data, outcomes=False),
+            cast(Array, masses / masses.sum()),
+        )
         utility, names = cast(ChoiceSpecification, spec).utility, (name, price.name)
-        self._pooled = functools.partial(_pooled_ratios, spec.function, utility, names)
+        self._pooled = functools.partial(
+            _pooled_ratios, cast(LogitMixture, spec.function), utility, names
+        )
 
     def __call__(
         self, params: PyTree, few_draws: bool = False, *, is_for_mean: bool = False

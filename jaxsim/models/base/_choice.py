@@ -69,7 +69,8 @@ class OnChoices(Specification):
 class ChoiceSpecification(OnChoices):
     """A model of utilities, which can predict."""
 
-    design: ChoiceDesign
+    design: Any
+    """A ``ChoiceDesign``, or its like for a utility function."""
     characteristics: Sequence[Characteristics] = ()
     """Its other formulas, which describe the units."""
     components: Mapping[str, Sequence[Hashable] | None] = MappingProxyType({})
@@ -140,7 +141,7 @@ class ChoiceSpecification(OnChoices):
         design = ChoiceDesign(formula, data, base=self.design.base)
         return data.pad(design.matrix(self.laid_out(data)))
 
-    def comparisons(self, arrays: PyTree) -> Comparisons:
+    def comparisons(self, arrays: PyTree) -> Comparisons | None:
         x = arrays["x"][..., : len(self.design.names)]
         chosen = np.take_along_axis(x, arrays["choice"][:, :, None, None], axis=2)
         return Comparisons((chosen - x)[arrays["available"]])

@@ -52,7 +52,10 @@ def posterior_mode(
         return count + 1, values[best] - values[0], trials[:, best], information
 
     first = jnp.int32(0), jnp.ones((), start.dtype), start, identity
-    return jax.lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & (s[1] > 1e-5), improve, first)[2:]
+    *_, mode, information = jax.lax.while_loop(
+        lambda s: (s[0] < _MOST_STEPS) & (s[1] > 1e-5), improve, first
+    )
+    return mode, information
 
 
 def semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -1,7 +1,7 @@
 """The logit and the mixed logit."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -295,8 +295,8 @@ class _LogitSpecification(ChoiceSpecification):
         signs |= {} if self.price is None else {self.price: -1}
         return {column: sign for column, sign in signs.items() if sign}
 
-    def comparisons(self, arrays: PyTree) -> Comparisons:
-        margins = super().comparisons(arrays).margins
+    def comparisons(self, arrays: PyTree) -> Comparisons | None:
+        margins = cast(Comparisons, super().comparisons(arrays)).margins
         # Such a coefficient is no linear term. It runs off alone, as its parameter rises.
         for column, sign in self._signs().items():
             margins[:, column] *= sign if (sign * margins[:, column] >= 0).all() else 0

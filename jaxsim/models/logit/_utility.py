@@ -15,6 +15,7 @@ from jaxsim.data import ChoiceData, in_parts
 from jaxsim.errors import DataError, ModelError
 from jaxsim.models.base._choice import ChoiceSpecification
 from jaxsim.models.base._choice_columns import ALTERNATIVE, Column, by_name, columns_read
+from jaxsim.models.base._separation import Comparisons
 from jaxsim.models.mixture._named import NamedCoefficients, function_name
 from jaxsim.runtime import Runner, Task, compiled
 
@@ -123,7 +124,10 @@ class UtilityDesign:
         turned = {key: np.roll(array, 1, axis=1) for key, array in cases.items()}
         values = rng.uniform(0.2, 0.8, len(self.names) + len(self.named.standard))
         with jax.enable_x64(True):
-            old, new = (compiled(Utility.forward)(self.utility, values, x) for x in (cases, turned))
+            old, new = (
+                compiled(Utility.forward)(self.utility, jnp.asarray(values), x)
+                for x in (cases, turned)
+            )
         return not np.allclose(np.roll(old, 1, axis=1), new, equal_nan=True)
 
     def arrays(self, data: ChoiceData) -> dict[str, np.ndarray]:
@@ -160,7 +164,7 @@ class UtilityDesign:
         numeric = (name for name, holds_labels in self.variables.items() if not holds_labels)
         cell = ", ".join(f"{name} = {data.column(name)[case, place]:g}" for name in numeric)
         return (
-            f"{self.title} {what} at the start in {is_bad.any(axis=1).sum():,} of "
+            f"{self.title} {what} at the start in {np.any(is_bad, axis=1).sum():,} of "
             f"{data.n_cases:,} cases, first for alternative {data.alternatives.tolist()[place]!r} "
             f"in case {data.cases.tolist()[case]}{unit}{f' ({cell})' * bool(cell)}. Look for a "
             "logarithm, a power or a division that these values or the start do not allow."
@@ -169,8 +173,6 @@ class UtilityDesign:
 
 class OnUtility(ChoiceSpecification):
     """A choice model without a linear index, in which to look for the causes of a failure."""
-
-    design: UtilityDesign  # type: ignore
 
     @property
     def utility(self) -> Utility:
@@ -186,7 +188,7 @@ class OnUtility(ChoiceSpecification):
     def in_parts(self, table: ChoiceData) -> Iterator[ChoiceData]:
         return in_parts(table, self.characteristics)
 
-    def comparisons(self, arrays: PyTree) -> None:  # type: ignore
+    def comparisons(self, arrays: PyTree) -> Comparisons | None:
         return None
 
     def explain(self, names: Sequence[str], arrays: PyTree) -> str:
@@ -196,7 +198,7 @@ class OnUtility(ChoiceSpecification):
             "alternative has no constant. Otherwise try another start, or fix one of them."
         )
 
-    def misspecified(self, arrays: PyTree, free: np.ndarray) -> None:
+    def misspecified(self, arrays: PyTree, free: np.ndarray) -> str | None:
         return None
 
     def unidentified(self, arrays: PyTree, free: np.ndarray) -> np.ndarray:

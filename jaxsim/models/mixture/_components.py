@@ -134,8 +134,8 @@ def fitted_components(
 
     towards = _TOWARDS_THE_PRIOR.astype(dtype)[:, None]
     widening = towards[:, None] * (jnp.eye(n_dims, dtype=dtype) - covariance)
-    first = (1 - towards) * mode, covariance + widening
-    uniforms = _pilot_uniforms(n_dims).astype(dtype)
+    first = mode * (1 - towards), covariance + widening
+    uniforms = jnp.asarray(_pilot_uniforms(n_dims), dtype)
     normals, (z, heights, log_weights) = jax.lax.scan(improve, first, uniforms)
 
     every, logs = jnp.concatenate(z, axis=1), (heights + log_weights).ravel()

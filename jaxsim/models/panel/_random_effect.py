@@ -53,9 +53,9 @@ class RandomEffect(MixtureLikelihood):
         return Placement(matrix, jnp.append(params["mean"], 1) / sigma, -n_seen * jnp.log(sigma))
 
     def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
-        design, *flags = _residual_design(unit)
+        design, seen, censored = _residual_design(unit)
         residuals = design[:, :1] * random + (design[:, 1:] @ shared)[:, None]
-        return _log_density(*flags, residuals).sum(axis=0)
+        return _log_density(seen, censored, residuals).sum(axis=0)
 
     def terms(self, unit: PyTree) -> Terms:
         design, *flags = _residual_design(unit)

@@ -200,7 +200,7 @@ class _MixtureSpecification(Specification):
         first = self.unit_labels(data)[int(is_bad.argmax())]
         return (
             f"The fit could not begin. {self._name} {what} at the start for {is_bad.sum():,} of "
-            f"{len(is_bad):,} units, first for unit {first}. {cure}"
+            f"{len(value):,} units, first for unit {first}. {cure}"
         )
 
     def _for_simulator(self, params: PyTree) -> dict[str, Array]:
