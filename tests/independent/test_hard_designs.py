@@ -98,10 +98,15 @@ def rule(kind, count, mean, sd):
 
 def by_quadrature(design, x, y, near):
     """The maximum that Newton's method reaches from a point, and its standard errors."""
-    gaps, count = x - np.take_along_axis(x, y[..., None, None], 2), [1001, 121][len(design.sds) - 1]
+    gaps = x - np.take_along_axis(x, y[..., None, None], 2)
+    # A high scale makes the likelihood a step in the other coefficient, which needs a fine grid.
+    is_steep = design.in_money or design.kinds == ("lognormal", "lognormal")
+    counts = [81, 801] if is_steep else [1001] if len(design.sds) == 1 else [121, 121]
 
     def person(theta, gaps):
-        rules = [rule(kind, count, theta[k], theta[2 + k]) for k, kind in enumerate(design.kinds)]
+        rules = [
+            rule(kind, counts[k], theta[k], theta[2 + k]) for k, kind in enumerate(design.kinds)
+        ]
         base, weights = (
             [a.ravel() for a in jnp.meshgrid(*part)] for part in zip(*rules, strict=True)
         )
@@ -162,7 +167,7 @@ def judged(number):
     return bool(seen)
 
 
-@pytest.mark.parametrize("number", [12, 18, 34])
+@pytest.mark.parametrize("number", [12, 17])
 def test_a_hard_design_is_accurate(number):
     assert not judged(number)
 

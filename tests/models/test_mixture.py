@@ -172,3 +172,15 @@ def test_nan_names_the_unit_and_is_never_taken_for_an_impossible_draw():
         fit(model, frame, start={"sigma": 1.0})
     with pytest.warns(FitWarning, match="not at every draw"):
         fit(model, frame.abs(), start={"sigma": 1.0, "sd(sigma)": 1.0})
+
+
+def test_a_simulator_of_choices_reads_any_column():
+    def cheapest(params, data, uniforms):
+        return {"choice": jnp.where(data["available"], data["b"], jnp.inf).argmin(axis=2)}
+
+    def logit(params, unit):
+        return jnp.where(unit["chosen"], _logit(params, unit, unit["available"]), 0).sum()
+
+    result = fit(Mixture(logit, simulate=cheapest, shape=1), CHOICES, start={"a": 0.0})
+    expected = np.where(CHOICES.available, CHOICES.column("b"), np.inf).argmin(axis=1)
+    assert result.simulate().choice.tolist() == expected.tolist()

@@ -191,3 +191,34 @@ def test_nan_names_the_function_and_the_unit():
 def test_the_options_of_a_formula_are_refused(option):
     with pytest.raises(ModelError, match=f"takes no {next(iter(option))}"):
         Logit(linear, **option)
+
+
+def test_a_function_of_the_rivals_must_mask_them_and_has_no_single_slope():
+    def relative(where):
+        return Logit(lambda p, c: p["a"] * c["a"] + p["b"] * (c["b"] - c["b"].mean(where=where(c))))
+
+    start = {"a": 0.0, "b": 0.0}
+    with pytest.warns(FitWarning, match="not on offer"):
+        relative(lambda case: None).bind(DATA, start=start)
+    result = fit(relative(lambda case: case["available"]), DATA, start=start)
+    with pytest.raises(ModelError, match="moves the utility of others"):
+        result.willingness_to_pay("b")
+
+
+def test_a_dummy_is_worth_its_step_and_a_changed_global_is_refused():
+    factor = [1.0]
+    model = Logit(lambda p, c: factor[0] * p["flag"] * c["flag"] + p["b"] * c["b"])
+    data = choice_data(FRAME.assign(flag=FRAME.a > 0))
+    result = fit(model, data, start={"flag": 0.0, "b": 0.0})
+    assert_allclose(result.willingness_to_pay("b").params, -result.params.flag / result.params.b)
+    with pytest.raises(DataError, match="boolean"):
+        result.predict(data.with_columns({"flag": 0.4}))
+    factor[0] = 3.0
+    with pytest.raises(ModelError, match="has changed"):
+        result.predict()
+
+
+def test_a_price_whose_slope_changes_sign_gives_medians():
+    model = Logit(lambda p, c: p["a"] * c["a"] + p["b"] * c["b"] + 0.1 * c["b"] ** 2)
+    with pytest.warns(FitWarning, match="medians"):
+        fit(model, DATA, start={"a": 0.0, "b": 0.0}).willingness_to_pay("b")

@@ -26,20 +26,34 @@ _FAR = 6e-16
 Slopes = Float[Array, "unit case alternative point"]
 
 
+def _responses(
+    utility: Utility, name: Hashable, coefficients: Array, unit: PyTree
+) -> Float[Array, "case point alternative moved"]:
+    return jax.vmap(utility.responses, (1, None, None), 1)(coefficients, unit, name)
+
+
+def _own(responses: Array) -> Float[Array, "case alternative point"]:
+    return jnp.diagonal(responses, axis1=2, axis2=3).swapaxes(1, 2)
+
+
 def _slopes(utility: Utility, name: Hashable, coefficients: Array, unit: PyTree) -> Array:
-    return jax.vmap(utility.slopes, (1, None, None), 2)(coefficients, unit, name)
+    return _own(_responses(utility, name, coefficients, unit))
 
 
 @eqx.filter_jit
 def _at_the_extremes(
     function: LogitMixture, utility: Utility, name: Hashable, params: PyTree, arrays: PyTree
-) -> Slopes:
-    """At the median tastes or in each class, and with each random term far out on either side."""
+) -> tuple[Slopes, Bool[Array, " unit"]]:
+    """The slopes, and whether an alternative's value of the column moves a rival's utility.
+
+    They are at the median tastes or in each class, and with each random term far out either way.
+    """
     steps = (0.5 - _FAR) * np.eye(function.taste_dims)
     uniforms = 0.5 + jnp.vstack([np.zeros((1, len(steps))), steps, -steps])
 
-    def one(unit: PyTree) -> Array:
-        return _slopes(utility, name, function.tastes(params, unit, uniforms).coefficients, unit)
+    def one(unit: PyTree) -> tuple[Array, Array]:
+        each = _responses(utility, name, function.tastes(params, unit, uniforms).coefficients, unit)
+        return _own(each), (jnp.abs(each) > 0).any(where=~np.eye(each.shape[2], dtype=bool))
 
     return jax.vmap(one)(arrays)
 
@@ -64,7 +78,12 @@ class MarginalUtility:
         self._arguments = cast(LogitMixture, spec.function), spec.utility, name
         self._arrays, self._weights = spec.arrays(data, outcomes=False), data.weights
         with jax.enable_x64(True):
-            self.values = np.asarray(self._at(estimates.point.params))
+            self.values, moves_rivals = map(np.asarray, self._at(estimates.point.params))
+        if moves_rivals.any():
+            raise ModelError(
+                f"One alternative's {name} moves the utility of others, so no single slope gives "
+                "its value. Leave it out of names, or work the ratio out with derive."
+            )
         n_central = max(len(spec.function.latent_classes), 1)
         if (is_bad := ~np.isfinite(data.unpad(self.values)[..., :n_central])).any():
             raise ModelError(
@@ -73,7 +92,7 @@ class MarginalUtility:
             )
         self.cells: Bool[np.ndarray, "unit case alternative"] = (self.values != 0).any(axis=3)
 
-    def _at(self, params: PyTree) -> Slopes:
+    def _at(self, params: PyTree) -> tuple[Slopes, Array]:
         return _at_the_extremes(*self._arguments, params, self._arrays)
 
     def attributes(self) -> list[str]:
@@ -91,12 +110,12 @@ class MarginalUtility:
             raise ModelError(f"Utility does not move with {self.name}, so it cannot measure value.")
         signs = np.sign(self.values[self.cells])
         has_classes = bool(self._estimates.fit.spec.function.latent_classes)
-        if signs.all() and (has_classes or not (np.ptp(signs, axis=1) > 0).any()):
+        if signs.all() and not np.ptp(signs, axis=0 if has_classes else None).any():
             return ""
         return (
-            f"The slope of utility in {self.name} comes arbitrarily near zero for some people, so "
-            "a ratio to it has no mean. For a mean, make its coefficient fixed or "
-            "negative_lognormal."
+            f"The slope of utility in {self.name} comes arbitrarily near zero for some people or "
+            "cases, so a ratio to it has no mean. For a mean, let it keep one sign, as a fixed or "
+            "negative_lognormal coefficient does."
         )
 
     def caution(self) -> str:
@@ -105,7 +124,7 @@ class MarginalUtility:
         masses = self.cells * self._weights[:, None, None]
 
         def quantity(params: PyTree, few_draws: bool) -> Array:
-            return jnp.tensordot(masses, self._at(params)[..., :n], 3)
+            return jnp.tensordot(masses, self._at(params)[0][..., :n], 3)
 
         mean = propagated(self._estimates, quantity, pd.RangeIndex(n), "delta")
         if not (mean.params.abs() < half_width(0.05) * mean.bse).any():

@@ -21,6 +21,8 @@ class Column(NamedTuple):
     name: Hashable
     labels: tuple[Hashable, ...] | None = None
     is_flag: bool = False
+    is_dummy: bool = False
+    """Whether it holds only zeros and ones, as flags do."""
 
     @staticmethod
     def of(name: Hashable, data: ChoiceData) -> "Column":
@@ -29,7 +31,8 @@ class Column(NamedTuple):
         if holds_labels(data, name):
             return Column(name, tuple(data.levels(name)))
         values, has_value = data.values(name)
-        return Column(name, None, pd.api.types.infer_dtype(values[has_value]) == "boolean")
+        is_flag = pd.api.types.infer_dtype(values[has_value]) == "boolean"
+        return Column(name, None, is_flag, bool(np.isin(data.column(name), (0, 1)).all()))
 
     @property
     def key(self) -> str:
@@ -53,6 +56,11 @@ class Column(NamedTuple):
         """What is not on offer repeats a real cell, and so holds nothing that gives NaN."""
         if self.labels is None:
             values = data.column(self.name)
+            if self.is_flag and not np.isin(values, (0, 1)).all():
+                raise DataError(
+                    f"Column {self.name!r} was boolean in the fit, and now holds other numbers. "
+                    "For fractions, make it numeric before the fit."
+                )
         else:
             values = self._codes(data, pd.Index(self.labels, dtype=object)).astype(float)
         if self.name != ALTERNATIVE:

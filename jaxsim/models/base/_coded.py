@@ -66,3 +66,4 @@ class Coded:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse
     __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __matmul__ = __rmatmul__ = _refuse
     __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __array__ = __index__ = _refuse
+    __jax_array__ = astype = _refuse

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.data import ChoiceData, in_parts
 from jaxsim.errors import DataError, ModelError
@@ -48,15 +48,23 @@ class Utility(eqx.Module):
     def __call__(self, coefficients: Float[Array, " column"], unit: PyTree) -> Utilities:
         return _through_its_jacobian(coefficients, self._read(unit), self)
 
-    def slopes(self, coefficients: Array, unit: PyTree, name: Hashable) -> Utilities:
-        """The derivative of each alternative's utility in its own value of a column."""
-        key, unit = Column(name).key, self._read(unit)
+    def responses(
+        self, coefficients: Float[Array, " column"], unit: PyTree, name: Hashable
+    ) -> Float[Array, "case alternative moved"]:
+        """Each utility's slope in each alternative's value of a column, or its step in a dummy."""
+        column, unit = next(one for one in self.columns if one.name == name), self._read(unit)
+        values = unit[column.key]
 
-        def moved(steps: Float[Array, " alternative"]) -> Utilities:
-            return self.forward(coefficients, unit | {key: unit[key] + steps[:, None]})
+        def at(values: Array) -> Utilities:
+            return self.forward(coefficients, unit | {column.key: values})
 
-        steps = jnp.zeros(unit["available"].shape[1], coefficients.dtype)
-        return jnp.diagonal(jax.jacfwd(moved)(steps), axis1=1, axis2=2)
+        def response(is_moved: Bool[Array, "alternative 1"]) -> Utilities:
+            if column.is_dummy:
+                return at(jnp.where(is_moved, 1, values)) - at(jnp.where(is_moved, 0, values))
+            return jax.jvp(at, (values,), (jnp.zeros_like(values) + is_moved,))[1]
+
+        each = jax.vmap(response, 0, 2)(jnp.eye(values.shape[1], dtype=bool)[:, :, None])
+        return jnp.where(unit["available"][:, None], each, 0)
 
 
 @eqx.filter_custom_jvp
@@ -106,31 +114,58 @@ class UtilityDesign:
                 )
 
         utility = Utility(function, named, columns_read(trace, data, shape, others, title))
-        case = others | {column.key: np.ones((*shape, 1)) for column in utility.columns}
-        _, digest = named.traced(title, utility.of_case, case)
-        self.utility, self._fitted = dataclasses.replace(utility, digest=digest), data
+        self._case = others | {column.key: np.ones((*shape, 1)) for column in utility.columns}
+        self.utility = dataclasses.replace(utility, digest=self._digest(utility))
+        self._fitted = data
+
+    def _digest(self, utility: Utility) -> str:
+        with jax.enable_x64(True):
+            return self.named.traced(self.title, utility.of_case, self._case)[1]
 
     @property
     def variables(self) -> dict[str, bool]:
         columns = (column for column in self.utility.columns if column.name != ALTERNATIVE)
         return {column.name: column.labels is not None for column in columns}  # type: ignore
 
+    def _tried(self, cases: PyTree) -> Float[np.ndarray, "case alternative"]:
+        """The utilities at coefficients that are not special."""
+        values = np.random.default_rng(0).uniform(
+            0.2, 0.8, len(self.names) + len(self.named.standard)
+        )
+        with jax.enable_x64(True):
+            return np.asarray(compiled(Utility.forward)(self.utility, jnp.asarray(values), cases))
+
+    def _some_cases(self, among: Bool[np.ndarray, " case"]) -> dict[str, np.ndarray]:
+        tried = np.random.default_rng(0).choice(np.flatnonzero(among), _CASES_TRIED)
+        return {key: self._fitted.unpad(x)[tried] for key, x in self.arrays(self._fitted).items()}
+
     @functools.cached_property
     def _reads_positions(self) -> bool:
         """Whether it tells alternatives apart by their places, and not only by their columns."""
-        data, rng = self._fitted, np.random.default_rng(0)
-        tried = rng.integers(data.n_cases, size=_CASES_TRIED)
-        cases = {key: data.unpad(array)[tried] for key, array in self.arrays(data).items()}
-        turned = {key: np.roll(array, 1, axis=1) for key, array in cases.items()}
-        values = rng.uniform(0.2, 0.8, len(self.names) + len(self.named.standard))
-        with jax.enable_x64(True):
-            old, new = (
-                compiled(Utility.forward)(self.utility, jnp.asarray(values), x)
-                for x in (cases, turned)
-            )
-        return not np.allclose(np.roll(old, 1, axis=1), new, equal_nan=True)
+        cases = self._some_cases(np.ones(self._fitted.n_cases, bool))
+        turned = self._tried({key: np.roll(array, 1, axis=1) for key, array in cases.items()})
+        return not np.allclose(np.roll(self._tried(cases), 1, axis=1), turned, equal_nan=True)
+
+    def reads_unavailable(self) -> bool:
+        """Whether a utility moves with the attributes of an alternative that is not on offer."""
+        if not (has_gaps := ~np.all(self._fitted.available, axis=1)).any():
+            return False
+        cases = self._some_cases(has_gaps)
+        # A column that describes the case may be read from any alternative.
+        keys = (column.key for column in self.utility.columns if column.labels is None)
+        other = {
+            key: np.where(cases["available"][..., None], cases[key], cases[key].max())
+            for key in keys
+            if np.ptp(cases[key], axis=1).any()
+        }
+        return not np.allclose(self._tried(cases), self._tried(cases | other), equal_nan=True)
 
     def arrays(self, data: ChoiceData) -> dict[str, np.ndarray]:
+        if self._digest(self.utility) != self.utility.digest:
+            raise ModelError(
+                f"{self.title} has changed since this fit: it reads a global variable, an "
+                "attribute or a helper that now has another value. Restore that, or fit again."
+            )
         if data.alternatives.tolist() != self.alternatives.tolist() and self._reads_positions:
             raise DataError(
                 f"{self.title} goes by the positions of {self.alternatives.tolist()}, but these "
@@ -161,13 +196,16 @@ class UtilityDesign:
             return ""
         case, place = np.argwhere(is_bad)[0]
         unit = f" of person {data.units[data.unit_of_case[case]]}" * data.has_persons
-        numeric = (name for name, holds_labels in self.variables.items() if not holds_labels)
+        numeric = [name for name, holds_labels in self.variables.items() if not holds_labels]
+        has_values = all(data.values(name)[1][case, place] for name in numeric)
         cell = ", ".join(f"{name} = {data.column(name)[case, place]:g}" for name in numeric)
         return (
             f"{self.title} {what} at the start in {np.any(is_bad, axis=1).sum():,} of "
             f"{data.n_cases:,} cases, first for alternative {data.alternatives.tolist()[place]!r} "
             f"in case {data.cases.tolist()[case]}{unit}{f' ({cell})' * bool(cell)}. Look for a "
             "logarithm, a power or a division that these values or the start do not allow."
+            + " A blank attribute arrives as zero."
+            * (not has_values)
         )
 
 
@@ -181,6 +219,14 @@ class OnUtility(ChoiceSpecification):
     @property
     def named_arrays(self) -> tuple[str, ...]:
         return tuple(dict(self.design.named.shapes))
+
+    def doubts(self, data: ChoiceData) -> list[str]:
+        doubt = (
+            f"{self.design.title} lets alternatives that are not on offer move the utilities of "
+            "those that are, which makes its estimates wrong. Mask them with case['available'], "
+            "as in case['price'].mean(where=case['available'])."
+        )
+        return super().doubts(data) + [doubt] * self.design.reads_unavailable()
 
     def laid_out(self, data: ChoiceData) -> ChoiceData:
         return data

@@ -66,8 +66,9 @@ class NamedCoefficients:
     def traced(self, name: str, function: Callable[..., Any], *args: Any) -> tuple[Any, str]:
         """The shapes and the digest of ``function(coefficients, *args)``."""
         known = [*dict(self.shapes), *self.standard]
+        coefficients = np.ones(len(self.names) + len(self.standard))
         try:
-            return traced(name, function, np.ones(len(self.names) + len(self.standard)), *args)
+            return traced(name[0].lower() + name[1:], function, coefficients, *args)
         except KeyError as error:
             key = error.args[0] if error.args else None
             raise ModelError(

@@ -16,6 +16,7 @@ from jaxsim.errors import ModelError
 from jaxsim.models.base._choice import OnChoices, require_choices
 from jaxsim.models.base._choice_columns import Column, by_name, columns_read
 from jaxsim.models.base._model import Specification
+from jaxsim.models.base._tracing import traced
 from jaxsim.models.base._user_parameters import Labels, checked_labels
 from jaxsim.models.mixture._mixing import build_mixing
 from jaxsim.models.mixture._mixing_options import (
@@ -160,6 +161,13 @@ class _MixtureSpecification(Specification):
     def implied(self, params: pd.Series) -> pd.DataFrame | None:
         return implied_moments(self.log_likelihood.mixing, params)
 
+    def explain(self, names: Sequence[str], arrays: PyTree) -> str:
+        return (
+            "The log-likelihood does not change along a combination of them. Check that the "
+            "function reads each, and smoothly: a step has no slope. Otherwise try another start, "
+            "or fix one of them."
+        )
+
     def _centred(self, params: PyTree, arrays: PyTree) -> tuple[np.ndarray, ...]:
         with jax.enable_x64(True):
             task = Task(_at_the_centre, self.log_likelihood, params, n_passes=len(params["mean"]))
@@ -261,9 +269,17 @@ class _MixtureOnChoices(_MixtureSpecification, OnChoices):
                 "function of (params, data, uniforms) that returns {'choice': positions}, with "
                 "shape=, the shape of those uniforms."
             )
-        columns, simulator = self.log_likelihood.columns or (), self.simulator
-        simulator = dataclasses.replace(simulator, function=_OnNames(simulator.function, columns))
-        made = simulator.like(self._for_simulator(params), None, self.arrays(data), rng)
+        simulator, params, arrays = self.simulator, self._for_simulator(params), self.arrays(data)
+
+        def trace(given: Mapping[Hashable, Any]) -> None:
+            uniforms = jax.ShapeDtypeStruct(simulator.shape, float)
+            traced("simulate", lambda u: simulator.function(params, given, u)["choice"], uniforms)
+
+        outcomes = jax.vmap(_outcomes)(arrays)
+        columns = columns_read(trace, data, arrays["available"].shape, outcomes, "simulate")
+        arrays |= {column.key: column.array(data) for column in columns}
+        on_names = dataclasses.replace(simulator, function=_OnNames(simulator.function, columns))
+        made = on_names.like(params, None, arrays, rng)
         return data.with_outcomes(data.unpad(made["choice"]).astype(int))
 
 
