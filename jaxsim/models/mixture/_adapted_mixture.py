@@ -71,11 +71,14 @@ def _stiffening(
     """A factor for the mean information, from one where it is even among the draws.
 
     Where it is not, the likelihood has cliffs. A draw that crosses one as the parameters move has
-    huge derivatives, and more information holds the draws still.
+    huge derivatives, and more information holds the draws still. They cannot stay still under
+    a covariance that is nearly singular, and there the attempt would only add noise.
     """
-    sizes = jnp.abs(jnp.einsum("kkr,kd->r", information, loadings**2))
-    uneven = (sizes**2).mean() / jnp.maximum(sizes.mean() ** 2, jnp.finfo(sizes.dtype).tiny)
-    return jnp.clip(uneven**4, 1, _MOST_STIFFENING)
+    squares, tiny = loadings**2, jnp.finfo(loadings.dtype).tiny
+    sizes = jnp.abs(jnp.einsum("kkr,kd->r", information, squares))
+    uneven = (sizes**2).mean() / jnp.maximum(sizes.mean() ** 2, tiny)
+    own_shares = jnp.diagonal(squares / jnp.maximum(squares.sum(axis=1, keepdims=True), tiny))
+    return jnp.clip(uneven**4, 1, 1 + _MOST_STIFFENING * own_shares.min())
 
 
 class AdaptedMixture(AdaptedLikelihood):
