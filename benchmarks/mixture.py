@@ -59,6 +59,10 @@ def _fit(name: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
 def time_fits(name: str, path: str, source: str = "") -> dict[str, Any]:
     """Default fits after a first, each with a new seed. ``source`` holds another jaxsim."""
     sys.path[:0] = [source] * bool(source)
+    import jaxsim
+
+    if not jaxsim.__file__.startswith(source):
+        raise RuntimeError(f"jaxsim came from {jaxsim.__file__}, and not from {source}.")
     frame = pd.read_csv(path)
     return {"fits": [timed(_fit, name, frame, seed=seed) for seed in range(1 + N_SEEDS)][1:]}
 
