@@ -122,10 +122,8 @@ class _MixtureSpecification(Specification):
         random = by_coefficient(with_parameters(model.random), named.names)
         correlated = correlated_coefficients(model.correlated, named.names)
         mixing = build_mixing(named.names, random, [], correlated, {}, named.standard)
-        self.simulator, self._name = (
-            model.simulator,
-            function_name("conditional", model.conditional),
-        )
+        self.simulator = model.simulator
+        self._name = function_name("conditional", model.conditional)
         self._start = {"mean": mean, "scale": spread_start(mixing, mean, np.ones(len(mean)))}
         self.log_likelihood = _Conditional(mixing, model.conditional, named)
         self._first_look(data)
@@ -176,15 +174,11 @@ class _MixtureSpecification(Specification):
     def start(self, data: Any, arrays: PyTree) -> PyTree:
         """The spreads start at about what one observation can tell, whatever the data's units."""
         mean, mixing = self._start["mean"], self.log_likelihood.mixing
-        curvature = np.nan_to_num(
-            self._centred(self._start, arrays)[2][:, : len(mean)], posinf=0, neginf=0
-        )
-        n_rows = (
-            arrays["observed"].sum() if isinstance(data, ChoiceData | PanelData) else len(curvature)
-        )
-        size = np.sqrt(
-            2 * self.processes.total(np.abs(curvature).sum(axis=0)) / self.processes.total(n_rows)
-        )
+        curvature = np.abs(self._centred(self._start, arrays)[2][:, : len(mean)])
+        total = self.processes.total(curvature.sum(axis=0, where=np.isfinite(curvature)))
+        has_rows = isinstance(data, ChoiceData | PanelData)
+        n_rows = self.processes.total(arrays["observed"].sum() if has_rows else len(curvature))
+        size = np.sqrt(2 * total / n_rows)
         return {"mean": mean, "scale": spread_start(mixing, mean, np.where(size > 1e-8, size, 1))}
 
     def why_not_finite(self, params: PyTree, data: Any) -> str | None:
