@@ -114,14 +114,16 @@ def by_quadrature(design, x, y, near):
         return special.logsumexp(logs + sum(map(jnp.log, weights)))
 
     @jax.jit
-    def derivatives(theta):
-        both = jax.jacfwd(lambda *at: (jax.grad(person)(*at),) * 2, has_aux=True)
-        return [part.sum(axis=0) for part in jax.lax.map(lambda one: both(theta, one), gaps)]
+    def score_at(theta):
+        return jax.lax.map(lambda one: jax.grad(person)(theta, one), gaps).sum(axis=0)
 
     theta = np.append(near[:4], np.arccos(near[4:]))
+    # A node that lies on a step has a huge second derivative, which differences smooth over.
+    steps = 0.02 * np.eye(len(theta))
+    hessian = np.array([score_at(theta + step) - score_at(theta - step) for step in steps]) / 0.04
+    errors = np.sqrt(np.diagonal(cov := np.linalg.inv(-(hessian + hessian.T) / 2)))
     for _ in range(10):
-        hessian, score = derivatives(theta)
-        errors = np.sqrt(np.diagonal(cov := np.linalg.inv(-hessian)))
+        score = score_at(theta)
         theta = theta + cov @ score
         if (abs(cov @ score) < 0.01 * errors).all():
             errors[4:] *= abs(np.sin(theta[4:]))
