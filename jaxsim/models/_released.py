@@ -16,9 +16,9 @@ from jaxsim.models.base._functions import Adapted, AdaptedLikelihood
 from jaxsim.models.base._proposal import logistic
 from jaxsim.models.mixture._adapted_mixture import AdaptedMixture, Site
 from jaxsim.models.mixture._mixing import Shifts as Shifts
-from jaxsim.simulators import Placement, cholesky_with_inverse, log_mean_exp
+from jaxsim.simulators import cholesky_with_inverse, log_mean_exp
 
-AdaptedEffect = AdaptedMixture
+AdaptedEffect = AdaptedLogit = AdaptedMixture
 
 
 class ShiftedLikelihood(eqx.Module):
@@ -29,15 +29,6 @@ class ShiftedLikelihood(eqx.Module):
         shifted = dataclasses.replace(plain, mixing=plain.mixing.with_shifts(state["shifts"]))
         vars(self).update(vars(shifted))
         object.__setattr__(self, "__class__", type(shifted))
-
-
-class AdaptedLogit(AdaptedMixture):
-    """Its frame has an upper triangular factor."""
-
-    def frame(self, site: Site, at: Placement) -> tuple[Array, Array, Array]:
-        slope, precision = site.quadratic(at)
-        chol, inverse = cholesky_with_inverse(precision)
-        return inverse.T @ (inverse @ slope), inverse.T, chol.T
 
 
 class Funnel(NamedTuple):
@@ -54,11 +45,11 @@ class AdaptedScale(AdaptedLikelihood):
     """It draws a random scale first, and the rest from sites interpolated between its levels."""
 
     def propose(self, params: PyTree, unit: PyTree) -> Site:
-        return AdaptedLogit(self.inner).propose(params, unit)
+        return AdaptedMixture(self.inner).propose(params, unit)
 
     def __call__(self, params: PyTree, unit: Adapted, uniforms: Array) -> Float[Array, ""]:
         if isinstance(funnel := unit.proposal, Site):
-            return AdaptedLogit(self.inner)(params, unit, uniforms)
+            return AdaptedMixture(self.inner)(params, unit, uniforms)
         mixing, at = self.inner.mixing, self.inner.place(params, unit.unit)
 
         def quadratic(site: Site) -> tuple[Array, Array]:

@@ -60,6 +60,17 @@ class Site(NamedTuple):
         information = moves.T @ self.information[:, : len(location)] @ moves
         return slope @ moves, jnp.eye(len(self.gain), dtype=moves.dtype) + information
 
+    def frame(self, at: Placement, *, is_lower: bool) -> tuple[Float[Array, " dim"], Array, Array]:
+        """The normal's centre, a triangular factor of its covariance, and that factor's inverse.
+
+        Components need the lower factor, which is shaped as the loadings are. Another would turn
+        them as the correlations change, and add noise to the derivatives.
+        """
+        slope, precision = self.quadratic(at)
+        turned = np.s_[::-1, ::-1] if is_lower else np.s_[:, :]
+        inverse, factor = (x[turned].T for x in cholesky_with_inverse(precision[turned]))
+        return factor @ (slope @ factor), factor, inverse
+
     def noise(self, uniforms: Float[Array, "draw dim"]) -> tuple[Float[Array, "dim draw"], Array]:
         """Draws in the frame, and the log of the normal's constant over their density."""
         return logistic(uniforms) if self.components is None else self.components.draw(uniforms)
@@ -102,16 +113,6 @@ class AdaptedMixture(AdaptedLikelihood):
 
     def width(self, data: Adapted) -> int:
         return self.mixture.width(data.unit) + 4 * self.n_dims**2
-
-    def frame(self, site: Site, at: Placement) -> tuple[Float[Array, " dim"], Array, Array]:
-        """The normal's centre, the Cholesky factor of its covariance, and that factor's inverse.
-
-        The factor is lower triangular, as the loadings are. Another root would make the draws
-        turn as the correlations change, which adds noise to the derivatives.
-        """
-        slope, precision = site.quadratic(at)
-        inverse, factor = (x[::-1, ::-1].T for x in cholesky_with_inverse(precision[::-1, ::-1]))
-        return factor @ (slope @ factor), factor, inverse
 
     def _site_among(
         self, terms: Callable[[Array, Array], PerDraw], at: Placement, z: Float[Array, "dim draw"]
@@ -157,7 +158,7 @@ class AdaptedMixture(AdaptedLikelihood):
         levels = (np.arange(_DRAWS_FOR_A_QUADRATIC) + 0.5) / _DRAWS_FOR_A_QUADRATIC
         picked = (jnp.cumsum(weights) < levels.astype(z.dtype)[:, None]).sum(axis=1)
         site = self._site_among(terms, at, z[:, picked])
-        return site._replace(components=components.in_frame(*self.frame(site, at)))
+        return site._replace(components=components.in_frame(*site.frame(at, is_lower=True)))
 
     def _proposed(self, params: PyTree, unit: Adapted) -> Placement:
         """Rows for the latent coefficients, then the normals ``z``, then the bounded spreads.
@@ -171,7 +172,7 @@ class AdaptedMixture(AdaptedLikelihood):
         matrix, shared, constant = at
         location, loadings = matrix[:, 0], matrix[:, 1:]
         identity = jnp.eye(self.n_dims, dtype=matrix.dtype)
-        centre, factor, _ = self.frame(unit.proposal, at)
+        centre, factor, _ = unit.proposal.frame(at, is_lower=unit.proposal.components is not None)
         normals = jnp.column_stack([centre, factor])
         constant += jnp.log(jnp.where(identity == 1, factor, 1)).sum()
 
