@@ -149,6 +149,10 @@ PROBLEMS = {
         lambda params, y: (y, y + 1),
     ).bind(np.zeros((4, 2)), start={"mean": 0.0}),
     "Likelihood": lambda cls: cls(counts, n_dims=1).bind(np.arange(4.0), start={"mean": 0.0}),
+    "Mixture": lambda cls: cls(
+        lambda params, y: y * params["level"] - params["rate"] * jnp.exp(params["level"]),
+        random={"level": "normal"},
+    ).bind(np.arange(4.0), start={"level": 0.0, "rate": 1.0}),
 }
 
 OTHERS = "Problem", "Targets", "Moments", "Reweighted", "Simulation"
