@@ -65,7 +65,8 @@ class _LikelihoodTask(Task):
     def load(self, data: PyTree, uniforms: Sequence[Uniforms]) -> Load:
         function, n_draws = self.function, int(self.n_draws)
         width = function.width(data) if takes_blocks(function) else 16 + 4 * unit_size(data)
-        return Load(width * (self.at_once or n_draws), self.n_passes * width * n_draws)
+        held, work = width * (self.at_once or n_draws), self.n_passes * width * n_draws
+        return Load(held, work, self.is_cost_known)
 
 
 def values_task(function: LogLikelihood, params: PyTree, n_draws: int) -> Task:

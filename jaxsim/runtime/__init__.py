@@ -9,11 +9,14 @@ from jaxsim.runtime._hardware import Hardware as Hardware
 from jaxsim.runtime._hardware import draws_at_once as draws_at_once
 from jaxsim.runtime._hardware import mesh_of as mesh_of
 from jaxsim.runtime._hardware import n_cores as n_cores
-from jaxsim.runtime._lapack import without_deadlock as without_deadlock
+from jaxsim.runtime._labels import LABELS as LABELS
 from jaxsim.runtime._lengths import Padding as Padding
 from jaxsim.runtime._processes import Processes as Processes
-from jaxsim.runtime._programs import Programs as Programs
+from jaxsim.runtime._programs import Tuning as Tuning
 from jaxsim.runtime._programs import compiled as compiled
+from jaxsim.runtime._programs import compiling as compiling
+from jaxsim.runtime._programs import evaluated as evaluated
+from jaxsim.runtime._programs import mapped as mapped
 from jaxsim.runtime._runner import Runner as Runner
 from jaxsim.runtime._sample import Sample as Sample
 from jaxsim.runtime._task import Draws as Draws

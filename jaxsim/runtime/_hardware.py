@@ -31,6 +31,22 @@ def block_room() -> int:
     return 2**17 if is_cpu() else 2**26
 
 
+def most_in_a_block(n_units: int, is_cost_known: bool) -> int:
+    """A block is no wider than a worker's units need, rounded up to a few sizes.
+
+    Where empty slots are known to be cheap, all small samples get one size.
+    """
+    if is_cost_known and is_cpu():
+        return 2**10
+    step = 2 ** max(n_units.bit_length() - 3, 0)
+    return max(-(-n_units // step) * step, 2**12 * is_cost_known)
+
+
+def bytes_to_keep() -> int:
+    """A larger array goes to the devices anew for each task, a piece at a time."""
+    return 2**25 if is_cpu() else 2**31
+
+
 def draws_at_once(n_draws: int) -> int:
     """For a function that can take a unit's draws a block at a time."""
     return min(64 if is_cpu() else 512, 1 << (n_draws - 1).bit_length())
@@ -99,13 +115,18 @@ class Hardware(NamedTuple):
         is_other = leaf.dtype.kind == "f" and leaf.dtype != self.dtype
         return np.asarray(leaf, self.dtype) if is_other else leaf
 
-    def shared_out(self, leaf: np.ndarray | Array) -> Array:
-        """An array of units, in equal shares on the devices. The last unit fills any gap."""
-        if spare := -len(leaf) % self.n_shards:
-            leaf = np.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), "edge")
-        shares = self.mesh and NamedSharding(self.mesh, PartitionSpec(AXIS))
+    @property
+    def _shares(self) -> NamedSharding | None:
+        return self.mesh and NamedSharding(self.mesh, PartitionSpec(AXIS))
+
+    def shared_out(self, leaf: np.ndarray) -> Array:
+        """An array of units, in equal shares on the devices."""
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            return jax.device_put(leaf, shares)
+            return jax.device_put(leaf, self._shares)
+
+    def shape_of_shares(self, n_units: int, like: np.ndarray) -> jax.ShapeDtypeStruct:
+        """What :meth:`shared_out` gives for this many units of an array."""
+        return jax.ShapeDtypeStruct((n_units, *like.shape[1:]), like.dtype, sharding=self._shares)
 
     def dealt(self, arrays: Sequence[np.ndarray]) -> list[Array]:
         """Whole arrays, dealt round the devices in turn."""

@@ -8,70 +8,53 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.draws import Stream
-from jaxsim.runtime._hardware import Hardware, block_room
+from jaxsim.runtime._hardware import Hardware
 from jaxsim.runtime._lengths import Padding
-from jaxsim.runtime._programs import Programs, compiled
-from jaxsim.runtime._sample import Blocks, Sample
-from jaxsim.runtime._task import Outputs, Task, Uniforms
+from jaxsim.runtime._pieces import ByUnit, Cut, Plan
+from jaxsim.runtime._programs import Tuning, compiling
+from jaxsim.runtime._sample import Sample
+from jaxsim.runtime._task import Outputs, Task, Uniforms, unit_size
+from jaxsim.runtime._threads import in_threads
 
-# A piece cannot be stopped. One with the work of this many full blocks takes a second or two.
-_MOST_WORK = 4096
-_MOST_BLOCKS = 512
-
-
-class _Plan(NamedTuple):
-    pieces: list[Int[np.ndarray, "block slot"]]
-    rows: Int[np.ndarray, "piece slot"]
-    """The unit in each slot, among the group's. An empty slot has a number beyond them."""
+_NUMBERS_IN_TOTALS = 2**20
 
 
 class _Group(NamedTuple):
     units: Int[np.ndarray, " member"] | slice
-    n_units: int
     length: int | None
     """That to which their arrays were cut, if they were."""
-    sample: Sample
-    plan: Callable[[int, int], _Plan]
+    data: PyTree
+    weights: ByUnit
+    numbers: ByUnit
+    plan: Callable[[Cut], Plan]
 
 
-def _plan(orders: np.ndarray, n_threads: int, per_block: int, per_piece: int) -> _Plan:
-    """Deal blocks round the pieces, so that each takes about as long.
-
-    ``orders`` has each device's units from the shortest to the longest, so like ones share a block.
-    """
-    (n_shards, n_own), per_block = orders.shape, min(per_block, per_piece)
-    n_blocks, most = math.ceil(n_own / per_block), min(_MOST_BLOCKS, per_piece // per_block)
-    n_pieces = min(n_blocks, n_threads * math.ceil(n_blocks / (n_threads * most)))
-    n_blocks = n_pieces * math.ceil(n_blocks / n_pieces)
-    spare = -n_own % n_blocks
-    slots = np.pad(orders, ((0, 0), (0, spare)), constant_values=-1).astype(np.int32)
-    slots = slots.reshape(n_shards, n_blocks // n_pieces, n_pieces, -1).transpose(2, 0, 1, 3)
-    rows = np.where(slots < 0, orders.size, slots + n_own * np.arange(n_shards)[:, None, None])
-    pieces = slots.reshape(n_pieces, -1, slots.shape[-1])
-    return _Plan(list(pieces), rows.reshape(n_pieces, -1))
-
-
-def _piece(blocks: Blocks, sample: Sample, task: Task, mesh: Mesh | None) -> Outputs:
-    return sample.run_blocks(task, blocks, mesh)
-
-
-_whole = compiled(Sample.run)
+def _piece(
+    piece: tuple[tuple[PyTree, Array, list[Array | None], Array], Int[Array, ""]],
+    task: Task,
+    streams: list[Stream | None],
+    block: int,
+    mesh: Mesh | None,
+) -> Outputs:
+    (data, weights, given, numbers), n_used = piece
+    uniforms = tuple(
+        x if stream is None else stream for stream, x in zip(streams, given, strict=True)
+    )
+    n_shards = 1 if mesh is None else mesh.size
+    blocks = jnp.tile(jnp.arange(len(weights) // n_shards).reshape(-1, block), (n_shards, 1))
+    return Sample(data, weights, uniforms, numbers).run_blocks(task, blocks, mesh, n_used)
 
 
 class Runner:
-    """A sample, grouped by length and placed on its devices.
+    """A sample, grouped by length, whose pieces go to the threads and the devices.
 
-    Parameters
-    ----------
-    weights
-        A unit of weight zero gives zeros. The default is one for each.
-    plain_sums
-        As in :class:`Programs`.
+    A unit of weight zero gives zeros. The default is one for each.
     """
 
     def __init__(
@@ -81,88 +64,132 @@ class Runner:
         padding: Padding | None = None,
         hardware: Hardware | None = None,
         *,
-        plain_sums: bool = False,
+        tuning: Tuning = Tuning.USUAL,
     ) -> None:
         n_units = len(jax.tree.leaves(data)[0])
         self.weights = np.ones(n_units) if weights is None else np.asarray(weights, float)
         self.hardware, self._padding = hardware or Hardware(), padding
-        self._programs, self._groups = Programs(plain_sums=plain_sums), []
+        self._tuning, self._groups = tuning, []
         numbers = self.hardware.processes.offset(n_units) + np.arange(n_units, dtype=np.int32)
         lengths = np.zeros(n_units, int) if padding is None else padding.lengths
         groups = [] if padding is None else padding.groups()
         for units in groups if len(groups) > 1 else [slice(None)]:
-            n_shards, members = self.hardware.n_shards, lengths[units]
-            spare = -len(members) % n_shards
-            orders = np.argsort(np.pad(members, (0, spare)).reshape(n_shards, -1), kind="stable")
-            weights_there = self.hardware.shared_out(np.pad(self.weights[units], (0, spare)))
-            arrays = self._placed(self._cut(data, units))
-            sample = Sample(arrays, weights_there, (), self._placed(numbers[units]))
-            plan = functools.partial(_plan, orders, self.hardware.n_threads)
+            members = lengths[units]
+            plan = functools.partial(Plan, np.argsort(members, kind="stable"), self.hardware)
             length = int(members.max()) if members.max() < lengths.max() else None
-            self._groups.append(_Group(units, len(members), length, sample, functools.cache(plan)))
+            own = self._held(data, units), ByUnit.of(self.weights[units]), ByUnit.of(numbers[units])
+            self._groups.append(_Group(units, length, *own, functools.cache(plan)))
 
-    def _cut(self, data: PyTree, units: np.ndarray | slice) -> PyTree:
-        is_whole = self._padding is None or isinstance(units, slice)
-        return data if is_whole else self._padding.cut(data, units)  # type: ignore
-
-    def _placed(self, data: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: self.hardware.shared_out(self.hardware.cast(x)), data)
+    def _held(self, data: PyTree, units: np.ndarray | slice) -> PyTree:
+        if self._padding is not None and not isinstance(units, slice):
+            data = self._padding.cut(data, units)
+        return jax.tree.map(lambda leaf: ByUnit.of(self.hardware.cast(leaf)), data)
 
     def _joined(self, extras: list[PyTree], join: Callable[[PyTree, PyTree], PyTree]) -> "Runner":
-        runner = copy.copy(self)
-        runner._groups = []
-        for group, extra in zip(self._groups, extras, strict=True):
-            data = join(group.sample.data, self._placed(extra))
-            runner._groups.append(
-                group._replace(sample=dataclasses.replace(group.sample, data=data))
-            )
+        runner, pairs = copy.copy(self), zip(self._groups, extras, strict=True)
+        runner._groups = [group._replace(data=join(group.data, extra)) for group, extra in pairs]
         return runner
 
     def with_arrays(self, extra: PyTree) -> "Runner":
         """The same sample, in which a unit is the pair of its own arrays and these."""
-        return self._joined([self._cut(extra, g.units) for g in self._groups], lambda *pair: pair)
+        return self._joined([self._held(extra, g.units) for g in self._groups], lambda *pair: pair)
 
     def with_outputs(
         self, task: Task, *uniforms: Uniforms, join: Callable = lambda *pair: pair
     ) -> "Runner":
-        """The same sample, in which a unit is the pair of its arrays and what the task gives."""
-        return self._joined([self._run(g, task, uniforms).each for g in self._groups], join)
+        """The same sample, in which a unit is the pair of its arrays and what the task gives.
 
-    def _on(self, group: _Group, uniforms: tuple[Uniforms, ...], n_dims: int | None) -> Sample:
-        def for_group(one: Uniforms) -> Uniforms:
-            if isinstance(one, Stream):
-                # A dimension's uniforms do not depend on how many follow it.
-                return one if n_dims is None else dataclasses.replace(one, n_dims=n_dims)
-            return self._placed(one[group.units, :, :n_dims])
+        The task runs when they are first needed, so it compiles while the next one is traced.
+        """
 
-        return dataclasses.replace(group.sample, uniforms=tuple(map(for_group, uniforms)))
+        def later(group: _Group) -> PyTree:
+            shapes, run = self._begin(group, task, uniforms)
+            (leaves, structure), cast = jax.tree.flatten(shapes.each), self.hardware.cast
+            values = functools.cache(lambda: [cast(x) for x in jax.tree.leaves(run().each)])
 
-    def _run(self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]) -> Outputs:
-        function, n_dims, hardware = task.function, None, self.hardware
+            def one(k: int, like: jax.ShapeDtypeStruct) -> ByUnit:
+                dtype = cast(np.empty(0, like.dtype)).dtype
+                like = jax.ShapeDtypeStruct((*group.weights.shape, *like.shape[2:]), dtype)
+                return ByUnit(lambda: values()[k], like)
+
+            return structure.unflatten(one(*pair) for pair in enumerate(leaves))
+
+        return self._joined([later(group) for group in self._groups], join)
+
+    def _suited(
+        self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]
+    ) -> tuple[Task, list[Stream | None], list[ByUnit | None]]:
+        """The task for this group's length and precision, its streams, and its given uniforms."""
+        function, n_dims, cast = task.function, None, self.hardware.cast
         if group.length is not None:
             function = function.shortened(group.length)
             n_dims = function.n_dims if function.n_dims < task.function.n_dims else None
-        if group.length is not None or hardware.dtype != np.float64:
-            params = jax.tree.map(hardware.cast, task.params)
+        if group.length is not None or self.hardware.dtype != np.float64:
+            params = jax.tree.map(cast, task.params)
             task = dataclasses.replace(task, function=function, params=params)
-        sample, room = self._on(group, uniforms, n_dims), block_room()
-        held, work = task.load(sample.data, sample.uniforms)
-        plan = group.plan(max(room // held, 1), max(_MOST_WORK * room // work, 1))
-        arguments = _piece, plan.pieces, sample, task, hardware.mesh
-        outputs = self._programs.map(*arguments, n_threads=hardware.n_threads)
-        each, totals, _ = zip(*outputs, strict=True)
+        streams, given = [], []
+        for one in uniforms:
+            if isinstance(one, Stream):
+                # A dimension's uniforms do not depend on how many follow it.
+                width = one.n_dims if n_dims is None else n_dims
+                streams.append(dataclasses.replace(one, n_units=1, n_dims=width))
+                given.append(None)
+            else:
+                streams.append(None)
+                given.append(ByUnit.of(cast(one[group.units, :, :n_dims])))
+        return task, streams, given
 
-        def in_order(*parts: np.ndarray) -> np.ndarray:
-            whole = np.empty((len(sample.weights) + 1, *parts[0].shape[2:]), parts[0].dtype)
-            for rows, part in zip(plan.rows, parts, strict=True):
-                whole[rows] = part.reshape(len(rows), *whole.shape[1:])
-            return whole[: group.n_units]
+    def _begin(
+        self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]
+    ) -> tuple[Outputs, Callable[[], Outputs]]:
+        """The shapes that one piece gives, and a function that runs them all."""
+        hardware, (n_units,) = self.hardware, group.weights.shape
+        task, streams, given = self._suited(group, task, uniforms)
+        arrays = group.data, group.weights, given, group.numbers
+        load = task.load(group.data, [one for one in (*streams, *given) if one is not None])
+        plan = group.plan(Cut.of(load, unit_size(arrays), n_units, hardware))
+        like = jax.tree.map(functools.partial(hardware.shape_of_shares, plan.n_slots), arrays)
+        shared, tuning = (task, streams, plan.cut.block, hardware.mesh), self._tuning
+        program = compiling(_piece, (like, np.int32(0)), *shared, tuning=tuning)
 
-        return Outputs(jax.tree.map(in_order, *each), _added(totals))
+        def run() -> Outputs:
+            makers = jax.tree.map(
+                lambda x: x.pieces(plan, hardware, 0 if x is group.weights else None), arrays
+            )
+
+            def piece(k: int) -> Outputs:
+                each, total, _ = program(
+                    (jax.tree.map(lambda make: make(k), makers), np.int32(plan.n_blocks[k]))
+                )
+                (slots,) = np.nonzero((units := plan.units(k)) >= 0)
+                for whole, part in zip(*map(jax.tree.leaves, (gathered, each)), strict=True):
+                    whole[units[slots]] = part.reshape(len(units), *whole.shape[1:])[slots]
+                return total
+
+            gathered = jax.tree.map(
+                lambda x: np.empty((n_units, *x.shape[2:]), x.dtype), program.shapes.each
+            )
+            # Totals are added in a fixed order, and large ones before too many are held.
+            size = sum(math.prod(x.shape) for x in jax.tree.leaves(program.shapes.total))
+            step, totals = hardware.n_threads * (1 + _NUMBERS_IN_TOTALS // max(size, 1)), []
+            for first in range(0, len(plan.n_blocks), step):
+                some = range(len(plan.n_blocks))[first : first + step]
+                totals = [_added([*totals, *in_threads(piece, some, hardware.n_threads)])]
+            return Outputs(gathered, *totals)
+
+        return program.shapes, run
+
+    def begin(self, task: Task, *uniforms: Uniforms) -> Callable[[], Outputs]:
+        """Start to compile, and give a function that does the rest of :meth:`run`."""
+        runs = [self._begin(group, task, uniforms)[1] for group in self._groups]
+        return lambda: self._whole([run() for run in runs])
 
     def run(self, task: Task, *uniforms: Uniforms) -> Outputs:
         """Each unit's outputs, padded with zeros to one shape, and the total of all processes."""
-        each, totals, _ = zip(*(self._run(g, task, uniforms) for g in self._groups), strict=True)
+        return self.begin(task, *uniforms)()
+
+    def _whole(self, by_group: list[Outputs]) -> Outputs:
+        each, totals, _ = zip(*by_group, strict=True)
         is_idle = self.weights == 0
 
         def in_order(*parts: np.ndarray) -> np.ndarray:
@@ -177,11 +204,6 @@ class Runner:
 
         total = jax.tree.map(self.hardware.processes.total, _added(totals))
         return Outputs(jax.tree.map(in_order, *each), total)
-
-    def traced_total(self, task: Task, *uniforms: Uniforms) -> PyTree:
-        """This process's total, in a form that JAX can differentiate. No function is shortened."""
-        samples = (self._on(group, uniforms, None) for group in self._groups)
-        return _added([_whole(sample, task, self.hardware.mesh).total for sample in samples])
 
 
 def _added(totals: list[PyTree] | tuple[PyTree, ...]) -> PyTree:

@@ -1,8 +1,11 @@
 """The one loop that runs a task over units: a ``scan`` over blocks, and a ``vmap`` within each."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -12,10 +15,17 @@ from jaxsim.runtime._task import Draws, Outputs, Task, Uniforms
 
 Blocks = Int[Array, "block slot"]
 """Positions of units, a block to a row. A negative one marks an empty slot."""
+Count = Int[Array, ""]
 
 
 def _is_stream(leaf: object) -> bool:
     return isinstance(leaf, Stream)
+
+
+def _row(leaf: Array, position: Count) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        leaf, position, keepdims=False, allow_negative_indices=False
+    )
 
 
 def _by_unit(weights: Float[Array, " slot"], leaf: Array) -> Array:
@@ -49,17 +59,22 @@ class Sample(eqx.Module):
         size = min(max(block_room() // task.load(self.data, self.uniforms).held, 1), len(units))
         return jnp.pad(units, (0, -len(units) % size), constant_values=-1).reshape(-1, size)
 
-    def run_blocks(self, task: Task, blocks: Blocks, mesh: Mesh | None = None) -> Outputs:
-        """With a mesh, each device takes its share of the blocks, which index its own units."""
+    def run_blocks(
+        self, task: Task, blocks: Blocks, mesh: Mesh | None = None, n_used: Count | None = None
+    ) -> Outputs:
+        """With a mesh, each device takes its share of the blocks, which index its own units.
+
+        With ``n_used`` it runs only so many of them, and has no derivative in reverse mode.
+        """
         if mesh is None:
-            return self._scanned(task, blocks)
+            return self._scanned(task, blocks, n_used)
         units, streams = eqx.partition(self, eqx.is_array, is_leaf=_is_stream)
-        arrays, rest = eqx.partition((task, streams), eqx.is_array)
+        arrays, rest = eqx.partition((task, streams, n_used), eqx.is_array)
 
         def on_shard(split: tuple[Sample, Blocks], arrays: PyTree) -> tuple[PyTree, PyTree]:
-            task, streams = eqx.combine(arrays, rest)
+            task, streams, n_used = eqx.combine(arrays, rest)
             shard = eqx.combine(split[0], streams, is_leaf=_is_stream)
-            each, total, _ = shard._scanned(task, split[1])
+            each, total, _ = shard._scanned(task, split[1], n_used)
             return each, jax.lax.psum(total, AXIS)
 
         specs = PartitionSpec(AXIS), PartitionSpec()
@@ -81,7 +96,7 @@ class Sample(eqx.Module):
         weights = jnp.pad(self.weights, (0, spare))
         return Sample(data, weights, uniforms, jnp.arange(len(weights)))
 
-    def _scanned(self, task: Task, blocks: Blocks) -> Outputs:
+    def _scanned(self, task: Task, blocks: Blocks, n_used: Count | None) -> Outputs:
         # Draws that all units share are made once.
         common = [
             Draws(one, jnp.int32(0)).whole() if isinstance(one, Stream) and one.shared else None
@@ -89,17 +104,21 @@ class Sample(eqx.Module):
         ]
 
         def one_unit(position: Array) -> Outputs:
-            number = position if self.numbers is None else self.numbers[position]
+            def own(leaf: Array) -> Array:
+                return _row(jnp.asarray(leaf), position)
+
+            number = position if self.numbers is None else own(self.numbers)
             sources = (
-                made if made is not None else one if _is_stream(one) else jnp.asarray(one)[position]
+                made if made is not None else one if _is_stream(one) else own(one)
                 for one, made in zip(self.uniforms, common, strict=True)
             )
-            unit = jax.tree.map(lambda leaf: jnp.asarray(leaf)[position], self.data)
+            unit = jax.tree.map(own, self.data)
             return task(unit, *(Draws(source, number) for source in sources))  # type: ignore
 
         # Reverse mode recomputes a block, where it would otherwise store every one. The jit lets
         # the shapes and the loop's body share one trace.
-        one_block = jax.jit(jax.checkpoint(jax.vmap(one_unit)), inline=True)  # type: ignore
+        batched = jax.vmap(one_unit)
+        one_block = jax.jit(jax.checkpoint(batched) if n_used is None else batched, inline=True)  # type: ignore
 
         def add(total: PyTree, block: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
             positions, weights = block
@@ -121,6 +140,17 @@ class Sample(eqx.Module):
 
         positions = jnp.maximum(blocks, 0)
         weights = jnp.where(blocks >= 0, jnp.asarray(self.weights)[positions], 0)
-        nothing = jax.tree.map(zeros, jax.eval_shape(one_block, positions[0]).total)
-        total, each = jax.lax.scan(add, nothing, (positions, weights))
-        return Outputs(each, total)
+        shapes = jax.eval_shape(one_block, jax.ShapeDtypeStruct(blocks.shape[1:], blocks.dtype))
+        nothing = jax.tree.map(zeros, shapes.total)
+        if n_used is None:
+            return Outputs(*jax.lax.scan(add, nothing, (positions, weights))[::-1])
+
+        def turn(k: Count, so_far: Outputs) -> Outputs:
+            total, each = add(so_far.total, (_row(positions, k), _row(weights, k)))
+            put = functools.partial(
+                jax.lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
+            )
+            return Outputs(jax.tree.map(put, so_far.each, each), total)
+
+        blank = jax.tree.map(lambda x: jnp.zeros((len(blocks), *x.shape), x.dtype), shapes.each)
+        return jax.lax.fori_loop(np.int32(0), n_used, turn, Outputs(blank, nothing))

@@ -36,6 +36,8 @@ class Load(NamedTuple):
     """At once, which sets the size of a block."""
     work: int
     """In all, which sets the size of a piece."""
+    is_known: bool
+    """Whether these can be trusted. A user's function may do far more than its arrays suggest."""
 
 
 class Draws(NamedTuple):
@@ -85,7 +87,11 @@ class Task(eqx.Module):
     def load(self, data: PyTree, uniforms: Sequence[Uniforms]) -> Load:
         size, n_draws = unit_size(data), sum(one.shape[1] for one in uniforms)
         held = max(n_draws * (16 + 4 * size) if uniforms else 16 * size, self.holds, 1)
-        return Load(held, self.n_passes * held)
+        return Load(held, self.n_passes * held, self.is_cost_known)
+
+    @property
+    def is_cost_known(self) -> bool:
+        return getattr(self.function, "is_cost_known", False)
 
 
 def unit_size(data: PyTree) -> int:

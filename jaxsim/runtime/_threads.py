@@ -55,6 +55,10 @@ def _workers(process: int) -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(sys.maxsize, "jaxsim")
 
 
+def in_background(task: Callable[..., _Item], *args: object) -> concurrent.futures.Future[_Item]:
+    return _workers(os.getpid()).submit(task, *args)
+
+
 def in_threads(
     task: Callable[[_Item], PyTree], items: Sequence[_Item], n_threads: int
 ) -> list[PyTree]:
@@ -83,7 +87,7 @@ def in_threads(
         return results
     # The caller only waits, since Ctrl-C cannot reach a thread that is inside XLA.
     try:
-        running = [_workers(os.getpid()).submit(work) for _ in range(min(n_threads, len(items)))]
+        running = [in_background(work) for _ in range(min(n_threads, len(items)))]
         while running:
             # A signal need not wake a thread that waits, so each wait is short.
             ended, running = concurrent.futures.wait(running, 0.1, "FIRST_EXCEPTION")

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxsim.normal import bounded_exp
 from jaxsim.simulators._affine import PerDraw, pairs, take
 
 _CASES_PER_CHUNK = 16
@@ -57,7 +58,7 @@ def _ceiling(dtype: Any) -> float:
 def _shares(utility: Float[Array, "rival case draw"]) -> tuple[Float[Array, " draw"], Array]:
     """The log probability of all the choices, and the rivals' probabilities."""
     shift = jnp.maximum(_fold(jnp.maximum, jnp.max, utility) - _ceiling(utility.dtype), 0)
-    odds = jnp.exp(utility - shift)
+    odds = bounded_exp(utility - shift)
     total = 1 + _fold(operator.add, jnp.sum, odds)
     return -shift.sum(axis=0) - jnp.log(total.prod(axis=0)), odds * (1 / total)
 
@@ -67,6 +68,18 @@ def _expected(x: Array, shares: Array) -> Float[Array, "case column draw"]:
         return jnp.einsum("jtk,jtr->tkr", x, shares)
     terms = (column[:, :, None] * p[:, None, :] for column, p in zip(x, shares, strict=True))
     return functools.reduce(operator.add, terms)
+
+
+def choice_probabilities(
+    utility: Float[Array, "case alternative draw"], available: Bool[Array, "case alternative"]
+) -> Float[Array, "case alternative draw"]:
+    """Zero where unavailable, and one in an empty case. It takes no logarithm."""
+    is_empty = ~available.any(axis=1, keepdims=True)[:, :, None]
+    masked = jnp.where(available[:, :, None], utility, jnp.where(is_empty, 0, -jnp.inf))
+    top = _fold(jnp.maximum, jnp.max, jax.lax.stop_gradient(masked).swapaxes(0, 1))
+    odds = bounded_exp(masked - top[:, None])
+    total = _fold(operator.add, jnp.sum, odds.swapaxes(0, 1))[:, None]
+    return odds * jnp.where(is_empty, 1, 1 / total)
 
 
 def single_case_terms(

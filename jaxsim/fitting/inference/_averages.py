@@ -1,5 +1,6 @@
-"""Weighted means over a sample's cases or rows, as traceable functions of the parameters."""
+"""Weighted means over a sample's cases or rows, and how they move with the parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -75,8 +76,7 @@ class Averager:
     ) -> None:
         self.spec, self.function = spec, spec.function
         table: ChoiceData | PanelData = spec.laid_out(whole if part is None else part)
-        with jax.enable_x64(True):
-            self.table, self.arrays = table, jax.device_put(spec.arrays(table, outcomes=False))
+        self.table, self.arrays = table, spec.arrays(table, outcomes=False)
         self.offers: Int[np.ndarray, "case place"] | None = None
         """In packed data, the alternative that each place holds."""
         if isinstance(table, ChoiceData) and is_packed(table):
@@ -110,12 +110,8 @@ class Averager:
     ) -> Quantity:
         """On the draws of ``predict``, or on a few of each unit's own."""
         runner = self._runner.with_arrays((others, bins))
-
-        def quantity(params: PyTree, few_draws: bool) -> Array:
-            task = Task(_OverSlots(kernel), self.function, params, n_bins=n_bins)
-            return runner.traced_total(task, self._streams[few_draws])
-
-        return quantity
+        task = functools.partial(Task, function=self.function, n_bins=n_bins)
+        return lambda probe: probe.summed(runner, task, _OverSlots(kernel), self._streams)
 
     def by_outcome(
         self, kernel: Kernel, others: PyTree = None, rows: np.ndarray | int = 0, n_rows: int = 1

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim.data import require_memory
@@ -19,15 +18,16 @@ from jaxsim.errors import ModelError, require_count
 from jaxsim.estimators import as_vector
 from jaxsim.fitting.inference._estimates import ROUNDING, Estimates
 from jaxsim.fitting.inference._model_check import require_converged
+from jaxsim.fitting.inference._probe import Probe, Readings
 from jaxsim.fitting.request._options import half_width
 from jaxsim.fitting.request._uniforms import key_of
-from jaxsim.models import entry_names, is_untraceable
-from jaxsim.runtime import without_deadlock
+from jaxsim.models import ModelFunction, entry_names, is_untraceable
+from jaxsim.runtime import evaluated
 
 _PROBES, _COPIES = 8, 6
 
-Quantity = Callable[[PyTree, bool], Float[Array, " entry"]]
-"""A traceable function of the stored parameters, and of whether few draws will do."""
+Quantity = Callable[[Probe], Readings]
+"""It has a row for each entry."""
 Part = tuple[Int[np.ndarray, " entry"], Quantity]
 """Some of a table's entries, and what to add to them. What it gives beyond those is left out."""
 
@@ -109,7 +109,11 @@ def _drawn(
     is_mirrored = [p.is_spread and (is_reported or p.coupled is None) for p in function.parameters]
     limits = [(is_reported and p.coupled) or (p.lower, p.upper) for p in function.parameters]
     drawn = np.clip(np.where(is_mirrored, np.abs(drawn), drawn), *np.transpose(limits))
-    return np.asarray(jax.vmap(function.store)(jnp.asarray(drawn))) if is_reported else drawn
+    return evaluated(_stored, function, drawn) if is_reported else drawn
+
+
+def _stored(function: ModelFunction, reported: Float[Array, "point param"]) -> Array:
+    return jax.vmap(function.store)(reported)
 
 
 def _checked(errors: str | KrinskyRobb) -> KrinskyRobb | None:
@@ -148,14 +152,13 @@ def propagated(
     require_room_for(estimates, len(index), errors)
     like, how, simulated = estimates.point.params, _checked(errors), None
     flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(like)])
-    with jax.enable_x64(True):
-        points = None if how is None else _points(estimates, flat, how)
-        value = np.zeros(len(index) + n_denominators)
-        changes = np.zeros((len(value), 1 + len(flat) if points is None else len(points)))
-        for entries, quantity in [(np.arange(len(index)), parts)] if callable(parts) else parts:
-            at_estimates = without_deadlock(quantity)(jax.device_put(like), False)
-            value[entries] += np.asarray(at_estimates)[: len(entries)]
-            changes[entries] += _changes(quantity, like, flat, points)[: len(entries)]
+    probe = Probe(like, None if how is None else _points(estimates, flat, how))
+    width = 1 + len(flat) if probe.points is None else len(probe.points)
+    readings = np.zeros((len(index) + n_denominators, 1 + width))
+    for entries, quantity in [(np.arange(len(index)), parts)] if callable(parts) else parts:
+        with np.errstate(invalid="ignore"):
+            readings[entries] += quantity(probe)[: len(entries)]
+    value, changes = readings[:, 0].copy(), readings[:, 1:]
     if n_denominators:
         value = _ratios(value[:, None], n_denominators, has_slopes=False)[:, 0]
         changes = _ratios(changes, n_denominators, has_slopes=how is None)
@@ -205,21 +208,6 @@ def _points(estimates: Estimates, flat: np.ndarray, how: KrinskyRobb) -> np.ndar
     return np.vstack([flat, _drawn(estimates, flat, how, whole), probes])
 
 
-def _changes(
-    quantity: Quantity, like: PyTree, flat: np.ndarray, points: np.ndarray | None
-) -> Float[np.ndarray, "entry change"]:
-    """On few draws: the value and then its Jacobian, or else the value at each point."""
-    unravel = ravel_pytree(like)[1]
-
-    def at(x: Array) -> Array:
-        return quantity(unravel(x), True)
-
-    if points is None:
-        twice = jax.jacfwd(lambda x: (at(x),) * 2, has_aux=True)
-        return np.column_stack(without_deadlock(twice)(flat)[::-1])
-    return np.asarray(without_deadlock(jax.lax.map)(at, jnp.asarray(points))).T
-
-
 def _ratios(terms: np.ndarray, n_denominators: int, *, has_slopes: bool) -> np.ndarray:
     """With ``has_slopes``, the columns after the first are its derivatives."""
     runs = terms.reshape(-1, n_denominators, terms.shape[1])
@@ -231,7 +219,6 @@ def _ratios(terms: np.ndarray, n_denominators: int, *, has_slopes: bool) -> np.n
     return above.reshape(-1, terms.shape[1])
 
 
-@jax.jit
 def smooth_quantiles(values: Array, masses: Array, levels: Array) -> Array:
     """Each is a mean over a narrow band of ranks, since one rank's derivative is only noise."""
     order = jnp.argsort(values)
@@ -267,7 +254,7 @@ def derive(
 ) -> Derived:
     names: list[str] = []
 
-    def quantity(params: PyTree, few_draws: bool = False) -> Array:
+    def quantity(params: PyTree) -> Array:
         model = estimates.fit.spec.function
         value = function(_ByName(model.named(params), model.whole_arrays(params)))
         if isinstance(value, pd.Series):
@@ -287,4 +274,5 @@ def derive(
         ) from error
     if index is not None and len(index) != count:
         raise ModelError(f"index has {len(index)} labels, but the function gives {count}.")
-    return propagated(estimates, quantity, pd.Index(names) if index is None else index, errors)
+    index = pd.Index(names) if index is None else index
+    return propagated(estimates, lambda probe: probe.exact(quantity), index, errors)

@@ -24,6 +24,7 @@ from jaxsim.fitting.inference._derived import (
     require_room_for,
 )
 from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._probe import Probe, Readings
 from jaxsim.fitting.inference._scenarios import warn_if_unread
 from jaxsim.fitting.inference._variables import Cells, Change, Mover, Table, Variable
 from jaxsim.models import ModelFunction
@@ -32,13 +33,17 @@ Effect = tuple[Hashable, Variable, Kernel, Callable[[Mover, Cells], list[Change]
 """Its name and its variable, its kernel, and the changes that the kernel takes."""
 
 
+def _added(unit: PyTree, change: Change, times: Array | int = 1) -> PyTree:
+    return unit | {key: unit[key] + times * amounts for key, amounts in change.items()}
+
+
 def _level_and_slope(
-    function: ModelFunction, shared: tuple, pair: PyTree, uniforms: Array
+    function: ModelFunction, params: PyTree, pair: PyTree, uniforms: Array
 ) -> tuple[Array, Array]:
-    (params, (columns,)), (unit, (amounts,)) = shared, pair
+    unit, (change,) = pair
 
     def moved(t: Array) -> Array:
-        return predicted(function, params, [Change(columns, amounts).added_to(unit, t)], uniforms)
+        return predicted(function, params, [_added(unit, change, t)], uniforms)
 
     return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))
 
@@ -56,10 +61,9 @@ def _ratio_over_count(*arguments: PyTree) -> Array:
     return jnp.concatenate([slope / jnp.where(level != 0, level, 1), level != 0], axis=2)
 
 
-def _difference(function: ModelFunction, shared: tuple, pair: PyTree, uniforms: Array) -> Array:
-    (params, columns), (unit, amounts) = shared, pair
-    units = (Change(*parts).added_to(unit) for parts in zip(columns, amounts, strict=True))
-    new, old = (predicted(function, params, [one], uniforms) for one in units)
+def _difference(function: ModelFunction, params: PyTree, pair: PyTree, uniforms: Array) -> Array:
+    unit, changes = pair
+    new, old = (predicted(function, params, [_added(unit, one)], uniforms) for one in changes)
     return new - old
 
 
@@ -83,13 +87,12 @@ def _samples(estimates: Estimates, table: Table, n_draws: int) -> tuple[pd.Index
     return labels, itertools.chain([(first, places)], others)
 
 
-def _terms(
-    mean: Quantity, columns: tuple, places: np.ndarray, n_rows: int, params: PyTree, few_draws: bool
-) -> Array:
+def _terms(mean: Quantity, places: np.ndarray, n_rows: int, probe: Probe) -> Readings:
     """The effects, and then any denominator of each outcome."""
-    terms = mean((params, columns), few_draws)
-    terms = terms.reshape(n_rows, -1, terms.shape[-1])[:, places]
-    return jnp.append(terms[..., 0], terms[..., 1:].sum(axis=0))
+    terms = mean(probe)
+    terms = terms.reshape(n_rows, -1, *terms.shape[-2:])[:, places]
+    parts = terms[:, :, 0], terms[:, :, 1:].sum(axis=0)
+    return np.concatenate([part.reshape(-1, terms.shape[-1]) for part in parts])
 
 
 def _table(
@@ -114,14 +117,13 @@ def _table(
         for _, variable, kernel, changes in effects:
             mover = Mover(variable, sample)
             for where, changed, of_case in mover.moves():
-                columns, amounts = zip(*changes(mover, where), strict=True)
-                mean = sample.by_outcome(kernel, amounts, of_case, len(changed))
+                mean = sample.by_outcome(kernel, changes(mover, where), of_case, len(changed))
                 entries = (
                     np.r_[first_row + changed, below].astype(int)[:, None] * len(labels) + outcomes
                 )
                 yield (
                     entries.ravel(),
-                    functools.partial(_terms, mean, columns, places, len(changed)),
+                    functools.partial(_terms, mean, places, len(changed)),
                 )
                 below = []
             first_row += len(variable.changed)
@@ -199,7 +201,7 @@ def shares(
 
     def part(k: int, sample: Averager, places: np.ndarray) -> Part:
         mean = sample.by_outcome(predicted)
-        return index.get_indexer(samples[k][0]), lambda *at: (-1) ** k * mean(*at)[places, 0]
+        return index.get_indexer(samples[k][0]), lambda probe: (-1) ** k * mean(probe)[places, 0]
 
     parts = (part(k, *pair) for k, (_, pairs) in enumerate(samples) for pair in pairs)
     return propagated(estimates, parts, index, errors)

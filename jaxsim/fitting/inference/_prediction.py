@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxsim.data import ChoiceData
@@ -141,7 +140,7 @@ def log_likelihoods(estimates: Estimates, data: Any, n_draws: int) -> pd.Series:
         uniforms = Uniforms("sobol", 0, len(labels), function.n_dims, np.float64)
         runner = Runner(arrays, None, fit.spec.padding(data))
         objective = LikelihoodObjective(function, runner, params, uniforms)
-        x = np.asarray(ravel_pytree(params)[0])
+        x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
         if function.is_adapted:
             objective.adapt(x)
         return pd.Series(objective(x, n_draws, 0).values, labels, name="log-likelihood")

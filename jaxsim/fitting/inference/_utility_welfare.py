@@ -16,10 +16,13 @@ from jaxsim.errors import ModelError
 from jaxsim.fitting.inference._averages import prediction_uniforms
 from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated, smooth_quantiles
 from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._probe import Probe, Readings
 from jaxsim.fitting.request._options import half_width, nearest
 from jaxsim.models import ChoiceSpecification, Column, LogitMixture, Utility
+from jaxsim.runtime import evaluated
 
-_VALUES_IN_ALL, _FEW_VALUES_IN_ALL = 2**21, 2**17
+# For a value, and for its changes.
+_VALUES_IN_ALL = 2**21, 2**17
 # The quantile of eight standard deviations.
 _FAR = 6e-16
 
@@ -40,9 +43,8 @@ def _slopes(utility: Utility, name: Hashable, coefficients: Array, unit: PyTree)
     return _own(_responses(utility, name, coefficients, unit))
 
 
-@eqx.filter_jit
 def _at_the_extremes(
-    function: LogitMixture, utility: Utility, name: Hashable, params: PyTree, arrays: PyTree
+    params: PyTree, function: LogitMixture, utility: Utility, name: Hashable, arrays: PyTree
 ) -> tuple[Slopes, Bool[Array, " unit"]]:
     """The slopes, and whether an alternative's value of the column moves a rival's utility.
 
@@ -56,6 +58,10 @@ def _at_the_extremes(
         return _own(each), (jnp.abs(each) > 0).any(where=~np.eye(each.shape[2], dtype=bool))
 
     return jax.vmap(one)(arrays)
+
+
+def _mean_slopes(params: PyTree, masses: Array, n_points: int, *args: PyTree) -> Array:
+    return jnp.tensordot(masses, _at_the_extremes(params, *args)[0][..., :n_points], 3)
 
 
 class MarginalUtility:
@@ -75,10 +81,10 @@ class MarginalUtility:
                 "With a utility function, money values are ratios of derivatives in the data, and "
                 f"{name!r} is no numeric column that it reads. Try {nearest(name, numeric)}."
             )
-        self._arguments = cast(LogitMixture, spec.function), spec.utility, name
         self._arrays, self._weights = spec.arrays(data, outcomes=False), data.weights
-        with jax.enable_x64(True):
-            self.values, moves_rivals = map(np.asarray, self._at(estimates.point.params))
+        self._arguments = spec.function, spec.utility, name, self._arrays
+        params = estimates.point.params
+        self.values, moves_rivals = evaluated(_at_the_extremes, params, *self._arguments)
         if moves_rivals.any():
             raise ModelError(
                 f"One alternative's {name} moves the utility of others, so no single slope gives "
@@ -91,9 +97,6 @@ class MarginalUtility:
                 f"{data.cases.tolist()[np.argwhere(is_bad)[0, 0]]}, as a root has none at zero."
             )
         self.cells: Bool[np.ndarray, "unit case alternative"] = (self.values != 0).any(axis=3)
-
-    def _at(self, params: PyTree) -> tuple[Slopes, Array]:
-        return _at_the_extremes(*self._arguments, params, self._arrays)
 
     def attributes(self) -> list[str]:
         """The columns that vary between alternatives, and have a slope where this one has."""
@@ -123,8 +126,8 @@ class MarginalUtility:
         n = max(len(self._estimates.fit.spec.function.latent_classes), 1)
         masses = self.cells * self._weights[:, None, None]
 
-        def quantity(params: PyTree, few_draws: bool) -> Array:
-            return jnp.tensordot(masses, self._at(params)[0][..., :n], 3)
+        def quantity(probe: Probe) -> Readings:
+            return probe.exact(_mean_slopes, masses, n, *self._arguments)
 
         mean = propagated(self._estimates, quantity, pd.RangeIndex(n), "delta")
         if not (mean.params.abs() < half_width(0.05) * mean.bse).any():
@@ -152,17 +155,17 @@ class MarginalUtility:
         )
 
 
-@eqx.filter_jit
 def _pooled_ratios(
+    params: PyTree,
+    n_in_all: int,
+    is_for_mean: bool,
     function: LogitMixture,
     utility: Utility,
     names: tuple[Hashable, Hashable],
-    count: int,
-    is_for_mean: bool,
-    params: PyTree,
     arrays: PyTree,
     masses: Float[Array, "unit case alternative"],
 ) -> tuple[Float[Array, " point"], Float[Array, " point"]]:
+    count = 1 << (n_in_all // masses.size // (4 if is_for_mean else 2)).bit_length()
     stream = prediction_uniforms(count, function.taste_dims)
 
     def one(number: Array, unit: PyTree, mass: Array) -> tuple[Array, Array]:
@@ -175,6 +178,23 @@ def _pooled_ratios(
 
     values, weights = jax.vmap(one)(jnp.arange(len(masses)), arrays, masses)
     return values.ravel(), weights.ravel()
+
+
+def _summaries(
+    params: PyTree, n_in_all: int, n_moments: int, levels: Float[Array, " level"], *sample: PyTree
+) -> Float[Array, " entry"]:
+    """The mean and the standard deviation, or fewer, and then the quantiles."""
+    parts = []
+    if n_moments:
+        values, masses = _pooled_ratios(params, n_in_all, True, *sample)
+        # Gaps from one of the values are exactly zero where nothing varies.
+        gaps = values - (first := values[masses.argmax()])
+        variance = (gaps - masses @ gaps) ** 2 @ masses
+        sd = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+        parts.append(jnp.stack([first + masses @ gaps, sd])[:n_moments])
+    if len(levels):
+        parts.append(smooth_quantiles(*_pooled_ratios(params, n_in_all, False, *sample), levels))
+    return jnp.concatenate(parts)
 
 
 class Ratio:
@@ -190,22 +210,16 @@ class Ratio:
             )
         each = data.weights / np.maximum(cells.sum(axis=(1, 2)), 1)
         masses = cells * each[:, None, None]
-        self._arrays, self._masses = (
-            spec.arrays(data, outcomes=False),
-            cast(Array, masses / masses.sum()),
-        )
-        utility, names = cast(ChoiceSpecification, spec).utility, (name, price.name)
-        self._pooled = functools.partial(
-            _pooled_ratios, cast(LogitMixture, spec.function), utility, names
-        )
+        utility, arrays = cast(ChoiceSpecification, spec).utility, spec.arrays(data, outcomes=False)
+        self._sample = spec.function, utility, (name, price.name), arrays, masses / masses.sum()
 
-    def __call__(
-        self, params: PyTree, few_draws: bool = False, *, is_for_mean: bool = False
-    ) -> tuple[Float[Array, " point"], Float[Array, " point"]]:
+    def drawn(self, params: PyTree) -> tuple[Float[np.ndarray, " point"], ...]:
         """Its values, and their probabilities."""
-        total = _FEW_VALUES_IN_ALL if few_draws else _VALUES_IN_ALL
-        count = 1 << (total // self._masses.size // (4 if is_for_mean else 2)).bit_length()
-        return self._pooled(count, is_for_mean, params, self._arrays, self._masses)
+        return evaluated(_pooled_ratios, params, _VALUES_IN_ALL[0], False, *self._sample)
+
+    def summaries(self, n_moments: int, levels: Sequence[float], probe: Probe) -> Readings:
+        wanted = n_moments, np.array(levels)
+        return probe.simulated(_summaries, _VALUES_IN_ALL, *wanted, *self._sample)
 
 
 def derivative_ratios(
@@ -219,23 +233,10 @@ def derivative_ratios(
     note: str,
 ) -> Derived:
     """For each column its mean and standard deviation, or fewer, and then its quantiles."""
-
-    def quantity(ratio: Ratio, params: PyTree, few_draws: bool) -> Array:
-        parts = []
-        if n_moments:
-            values, masses = ratio(params, few_draws, is_for_mean=True)
-            # Gaps from one of the values are exactly zero where nothing varies.
-            gaps = values - (first := values[masses.argmax()])
-            variance = (gaps - masses @ gaps) ** 2 @ masses
-            sd = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
-            parts.append(jnp.stack([first + masses @ gaps, sd])[:n_moments])
-        if levels:
-            parts.append(smooth_quantiles(*ratio(params, few_draws), np.array(levels)))
-        return jnp.concatenate(parts)
-
     entries = np.arange(len(index)).reshape(len(names), -1)
-    ratios = (functools.partial(quantity, Ratio(estimates, name, price)) for name in names)
-    return propagated(estimates, zip(entries, ratios, strict=True), index, errors, note=note)
+    ratios = (Ratio(estimates, name, price) for name in names)
+    parts = (functools.partial(ratio.summaries, n_moments, levels) for ratio in ratios)
+    return propagated(estimates, zip(entries, parts, strict=True), index, errors, note=note)
 
 
 class UtilitySurplus(eqx.Module):

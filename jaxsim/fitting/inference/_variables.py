@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
 from jaxsim.data import ChoiceData, PanelData, offers
 from jaxsim.errors import ModelError
@@ -16,17 +16,15 @@ from jaxsim.models import Specification
 _STEP = 1e-5
 Table = ChoiceData | PanelData
 Cells = Bool[np.ndarray, "row place"]
+Change = dict[str, np.ndarray]
+"""By the key of an array, what is added to it."""
 
 
-class Change(NamedTuple):
-    """By the key of an array: the columns on its last axis that move, and amounts for those."""
+class _Columns(NamedTuple):
+    """The columns on an array's last axis that move, and amounts for those."""
 
-    columns: dict[str, Int[np.ndarray | Array, " column"]]
-    amounts: dict[str, Float[np.ndarray | Array, "... column"]]
-
-    def added_to(self, unit: PyTree, times: Array | float = 1.0) -> PyTree:
-        moved = self.columns.items()
-        return unit | {k: unit[k].at[..., at].add(times * self.amounts[k]) for k, at in moved}
+    places: Int[np.ndarray, " column"]
+    amounts: Float[np.ndarray, "... column"]
 
 
 class Move(NamedTuple):
@@ -101,18 +99,30 @@ class Mover:
                 rows = np.searchsorted(self._kept, offered[:, place]) * self._real[:, place]
                 yield Move(self._real & (places == place), np.arange(len(self._kept)), rows)
 
-    def set_to(self, where: Cells, values: Any) -> Change:
-        """The change of the arrays when these cells take these values."""
-        sample, change = self._sample, Change({}, {})
+    def _moved(self, where: Cells, values: Any) -> dict[str, _Columns]:
+        sample, change = self._sample, {}
         column, name = self._values.copy(), self._variable.name
         column[where] = np.broadcast_to(values, where.shape)[where]
         arrays = sample.spec.arrays(sample.table.with_columns({name: column}), outcomes=False)
         for key, new in arrays.items():
-            old = np.asarray(sample.arrays[key])
+            old = sample.arrays[key]
             moved = np.flatnonzero((new != old).reshape(-1, max(new.shape[-1], 1)).any(axis=0))
             if len(moved):
-                change.columns[key], change.amounts[key] = moved, new[..., moved] - old[..., moved]
+                change[key] = _Columns(moved, new[..., moved] - old[..., moved])
         return change
+
+    def _whole(self, moved: dict[str, _Columns]) -> Change:
+        """With zeros for all other regressors, so that one program serves every variable."""
+        arrays = self._sample.arrays
+        keys = arrays.keys() & {*moved, *self._sample.spec.regressors}
+        change = {key: np.zeros(arrays[key].shape, arrays[key].dtype) for key in keys}
+        for key, (places, amounts) in moved.items():
+            change[key][..., places] = amounts
+        return change
+
+    def set_to(self, where: Cells, values: Any) -> Change:
+        """The change of the arrays when these cells take these values."""
+        return self._whole(self._moved(where, values))
 
     def tangent(self, where: Cells, *, in_logs: bool) -> Change:
         """The change of the arrays for a unit change of the variable, or of its logarithm.
@@ -122,17 +132,16 @@ class Mover:
         """
         size, values = _STEP if in_logs else self._variable.step, self._values
         step = size * values if in_logs else size
-        up, down = (self.set_to(where, values + side * step) for side in (1, -1))
-        tangent = Change({}, {})
-        for key in sorted(up.columns.keys() & down.columns.keys()):
+        up, down = (self._moved(where, values + side * step) for side in (1, -1))
+        tangent = {}
+        for key in up.keys() & down.keys():
             # A column that moves on one side alone has only steps.
-            both, above, below = np.intersect1d(up.columns[key], down.columns[key], True, True)
+            both, above, below = np.intersect1d(up[key].places, down[key].places, True, True)
             ahead, behind = (
-                up.amounts[key][..., above] / size,
-                -down.amounts[key][..., below] / size,
+                up[key].amounts[..., above] / size,
+                -down[key].amounts[..., below] / size,
             )
             jumps = np.abs(ahead - behind) > 0.5 * np.maximum(np.abs(ahead), np.abs(behind))
             flatter = np.where(np.abs(ahead) < np.abs(behind), ahead, behind)
-            tangent.columns[key] = both
-            tangent.amounts[key] = np.where(jumps, flatter, (ahead + behind) / 2)
-        return tangent
+            tangent[key] = _Columns(both, np.where(jumps, flatter, (ahead + behind) / 2))
+        return self._whole(tangent)

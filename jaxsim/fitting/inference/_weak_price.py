@@ -1,6 +1,5 @@
 """When a price's coefficient is too near zero to divide by."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +8,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.fitting.inference._derived import propagated
 from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._probe import Probe
 from jaxsim.fitting.request._options import half_width
 from jaxsim.models import HasTastes
 
 _LEVEL = 0.05
 
 
-@eqx.filter_jit
 def _divisors(
-    function: HasTastes, params: PyTree, arrays: PyTree, column: int | None
+    params: PyTree, function: HasTastes, arrays: PyTree, column: int | None
 ) -> Float[Array, "unit point latent_class"]:
     """The centre of a coefficient, or of the common scale, and the inner end of a bounded one."""
 
@@ -49,19 +48,14 @@ class Divisor:
     ) -> None:
         self._subject = subject
         self._classes = function.latent_classes
-        with jax.enable_x64(True):
-            values = np.asarray(_divisors(function, estimates.point.params, arrays, column))
+        readings = Probe(estimates.point.params).exact(_divisors, function, arrays, column)
         counted = np.flatnonzero(weights > 0)
         _, first, self._counts = np.unique(
-            values[counted, 0, 0], return_index=True, return_counts=True
+            readings[counted, 0, 0, 0], return_index=True, return_counts=True
         )
-        rows = counted[first]
-        self._values = values[rows]
-
-        def quantity(params: PyTree, few_draws: bool) -> Array:
-            return _divisors(function, params, arrays, column)[rows].ravel()
-
-        bse = propagated(estimates, quantity, pd.RangeIndex(self._values.size), "delta").bse
+        distinct = readings[counted[first]]
+        self._values, flat = distinct[..., 0], distinct.reshape(-1, readings.shape[-1])
+        bse = propagated(estimates, lambda _: flat, pd.RangeIndex(len(flat)), "delta").bse
         bse = bse.to_numpy().reshape(self._values.shape)
         # What is fixed has no standard error, and is known.
         self._z = np.where(bse > 0, np.abs(self._values) / np.where(bse > 0, bse, 1), np.inf)

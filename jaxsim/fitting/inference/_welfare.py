@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.data import ChoiceData
-from jaxsim.draws import Stream
 from jaxsim.errors import DataError, FitWarning, ModelError
 from jaxsim.fitting.inference._averages import (
     Averager,
@@ -23,6 +22,7 @@ from jaxsim.fitting.inference._averages import (
 )
 from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated, smooth_quantiles
 from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._probe import Probe, Readings
 from jaxsim.fitting.inference._scenarios import warn_if_unread
 from jaxsim.fitting.inference._shared_terms import SharedTerms
 from jaxsim.fitting.inference._utility_welfare import (
@@ -34,8 +34,10 @@ from jaxsim.fitting.inference._utility_welfare import (
 from jaxsim.fitting.inference._weak_price import Divisor
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import ChoiceSpecification, HasTastes, ratio_moments
+from jaxsim.runtime import evaluated
 
-_DRAWS_IN_ALL, _FEW_DRAWS_IN_ALL = 2**17, 2**13
+# For a value, and for its changes.
+_DRAWS_IN_ALL = 2**17, 2**13
 
 
 def taste_function(estimates: Estimates) -> HasTastes:
@@ -57,14 +59,15 @@ def column_of(estimates: Estimates, name: str) -> int:
     return names.index(name)
 
 
-@eqx.filter_jit
 def _pooled(
-    function: HasTastes,
     params: PyTree,
+    n_in_all: int,
+    function: HasTastes,
     arrays: PyTree,
-    weights: Float[np.ndarray, " unit"],
-    stream: Stream,
+    weights: Float[Array, " unit"],
 ) -> tuple[Float[Array, "column point"], Float[Array, " point"]]:
+    stream = prediction_uniforms(1 << (n_in_all // len(weights)).bit_length(), function.taste_dims)
+
     def one(number: Array, unit: PyTree) -> tuple[Array, Array]:
         # The units share out one sequence, which is then evenly spread over all of them.
         uniforms = stream.block(0, number * stream.n_draws, stream.n_draws)
@@ -75,12 +78,26 @@ def _pooled(
     return coefficients.swapaxes(0, 1).reshape(coefficients.shape[1], -1), masses.ravel()
 
 
-@eqx.filter_jit
-def _pooled_moments(
-    function: HasTastes,
+def _pooled_quantiles(
     params: PyTree,
+    n_in_all: int,
+    function: HasTastes,
     arrays: PyTree,
-    weights: Float[np.ndarray, " unit"],
+    weights: Float[Array, " unit"],
+    columns: Int[Array, " column"],
+    price: int,
+    levels: Float[Array, " level"],
+) -> Float[Array, "column level"]:
+    coefficients, masses = _pooled(params, n_in_all, function, arrays, weights)
+    ratios = -coefficients[columns] / coefficients[price]
+    return jax.vmap(smooth_quantiles, (0, None, None))(ratios, masses, levels)
+
+
+def _pooled_moments(
+    params: PyTree,
+    function: HasTastes,
+    arrays: PyTree,
+    weights: Float[Array, " unit"],
     columns: tuple[int, ...],
     price: int,
 ) -> Float[Array, "column 2"]:
@@ -118,18 +135,23 @@ class Population:
         spec, data = choice_specification(self._estimates), self._estimates.fit.data
         return SharedTerms(spec, spec.laid_out(data), self._arrays["x"])
 
-    def __call__(self, params: PyTree, few_draws: bool = False) -> tuple[Array, Array]:
-        total = _FEW_DRAWS_IN_ALL if few_draws else _DRAWS_IN_ALL
-        count = 1 << (total // len(self._weights)).bit_length()
-        stream = prediction_uniforms(count, self._function.taste_dims)
-        return _pooled(self._function, params, self._arrays, self._weights, stream)
+    @property
+    def _sample(self) -> tuple[HasTastes, PyTree, Float[np.ndarray, " unit"]]:
+        return self._function, self._arrays, self._weights
 
-    def wtp_moments(
-        self, params: PyTree, columns: Sequence[int], price: int
-    ) -> Float[Array, "column 2"]:
+    def drawn(self) -> tuple[Float[np.ndarray, "column point"], Float[np.ndarray, " point"]]:
+        """Coefficients at the estimates, and their probabilities."""
+        return evaluated(_pooled, self._estimates.point.params, _DRAWS_IN_ALL[0], *self._sample)
+
+    def wtp_moments(self, probe: Probe, columns: Sequence[int], price: int) -> Readings:
         """The exact mean and standard deviation of minus each coefficient over the price's."""
-        arrays, weights = self._arrays, self._weights
-        return _pooled_moments(self._function, params, arrays, weights, tuple(columns), price)
+        return probe.exact(_pooled_moments, *self._sample, tuple(columns), price)
+
+    def wtp_quantiles(
+        self, probe: Probe, columns: Sequence[int], price: int, levels: Sequence[float]
+    ) -> Readings:
+        ratios = np.array(columns), price, np.array(levels)
+        return probe.simulated(_pooled_quantiles, _DRAWS_IN_ALL, *self._sample, *ratios)
 
     def term_cautions(self, columns: Sequence[int], price: int, *, only_mean: bool) -> list[str]:
         """What the ratios of these columns leave out of the price and of their attributes."""
@@ -137,11 +159,8 @@ class Population:
         components = sorted(set(self.terms.components) & set().union(*left_out.values()))
         if only_mean and components:
             # An error component moves the mean only if it is correlated with the price.
-            with jax.enable_x64(True):
-                means = np.asarray(
-                    self.wtp_moments(self._estimates.point.params, components, price)
-                )
-            idle = np.array(components)[means[:, 0] == 0]
+            means = self.wtp_moments(Probe(self._estimates.point.params), components, price)
+            idle = np.array(components)[means[:, 0, 0] == 0]
             left_out = {k: [j for j in others if j not in idle] for k, others in left_out.items()}
         return [
             self.terms.price_caution(price),
@@ -150,15 +169,14 @@ class Population:
 
     def divisor(self, price: str) -> Divisor:
         """The price's coefficient, before any common scale."""
-        sample = self._estimates, self._function, self._arrays, self._weights
-        return Divisor(*sample, column_of(self._estimates, price), f"coefficient of {price}")
+        column = column_of(self._estimates, price)
+        return Divisor(self._estimates, *self._sample, column, f"coefficient of {price}")
 
     def scale_caution(self, *, for_mean: bool) -> str:
         """Whether the scale of willingness-to-pay space may be zero."""
         if not self._function.has_common_scale:
             return ""
-        sample = self._estimates, self._function, self._arrays, self._weights
-        return Divisor(*sample, None, "scale").caution(for_mean=for_mean)
+        return Divisor(self._estimates, *self._sample, None, "scale").caution(for_mean=for_mean)
 
 
 def _joined(*sentences: str) -> str:
@@ -175,12 +193,10 @@ def sampled_tastes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values of a coefficient, or of the willingness to pay for it, and their probabilities."""
     if price is not None and (slope := _marginal_utility(estimates, price)):
-        with jax.enable_x64(True):
-            values, masses = map(np.asarray, Ratio(estimates, name, slope)(estimates.point.params))
+        values, masses = Ratio(estimates, name, slope).drawn(estimates.point.params)
         return values[masses > 0], masses[masses > 0]
     column, population = column_of(estimates, name), Population(estimates)
-    with jax.enable_x64(True):
-        coefficients, masses = map(np.asarray, population(estimates.point.params))
+    coefficients, masses = population.drawn()
     if price is None:
         return coefficients[column], masses
     cost = column_of(estimates, price)
@@ -263,17 +279,10 @@ def _ratios(
     weak_scale = population.scale_caution(for_mean=False)
     note = _joined(note, *cautions, divisor.note_on_signs(), weak_scale)
 
-    def quantity(params: PyTree, few_draws: bool) -> Array:
-        parts = []
-        if moments:
-            parts.append(population.wtp_moments(params, columns, cost)[:, : len(moments)])
-        if levels:
-            coefficients, masses = population(params, few_draws)
-            ratios = (-coefficients[column] / coefficients[cost] for column in columns)
-            parts.append(
-                jnp.stack([smooth_quantiles(one, masses, np.array(levels)) for one in ratios])
-            )
-        return jnp.hstack(parts).ravel()
+    def quantity(probe: Probe) -> Readings:
+        parts = [population.wtp_moments(probe, columns, cost)[:, : len(moments)]] if moments else []
+        parts += [population.wtp_quantiles(probe, columns, cost, levels)] if levels else []
+        return np.hstack(parts).reshape(len(index), -1)
 
     derived = propagated(estimates, quantity, index, errors, note=note)
     _warn(cautions, stacklevel=4)
@@ -396,7 +405,7 @@ def surplus_change(
     cautions = [why and f"This is the mean of each case's median. {why}", *cautions]
     mean, note = baseline.mean(kernel, scenario), _joined(*cautions, remark)
     derived = propagated(
-        estimates, lambda *point: mean(*point)[0], pd.Index(["surplus"]), errors, note=note
+        estimates, lambda probe: mean(probe)[0], pd.Index(["surplus"]), errors, note=note
     )
     _warn(cautions, stacklevel=3)
     return derived

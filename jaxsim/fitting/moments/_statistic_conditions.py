@@ -17,7 +17,7 @@ from jaxsim.fitting.request._methods import Indirect
 from jaxsim.fitting.request._record import Job
 from jaxsim.fitting.request._uniforms import key_of, require_room, require_uniforms
 from jaxsim.models import Statistics, Targets, open_uniforms
-from jaxsim.runtime import Programs, compiled, flattened
+from jaxsim.runtime import Tuning, compiled, flattened, mapped
 
 _FOR_A_SCALE = 32
 _NUMBERS_IN_A_PIECE, _MOST_PIECES = 2**16, 32
@@ -84,7 +84,6 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         super().__init__(job, n_draws)
         problem, data, self._hardware = job.problem, job.data, job.hardware
         self._data, self._shape = problem.data, self.function.simulator.shape
-        self._programs = Programs(plain_sums=True)
         self.size, self.n_uniforms = max(self._shape), problem.n_dims * n_draws
         require_room(problem.n_dims, n_draws)
         options = self.method if isinstance(self.method, Indirect) else Indirect()
@@ -168,7 +167,7 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         binding = Binding(function.simulator, function.statistic, *options, function.fingerprint)
         shared = binding, self._data, self.coordinates.params(x), *more
         n_threads = max(self._hardware.n_threads, self._hardware.n_shards)
-        return self._programs.map(kernel, pieces, *shared, n_threads=n_threads)
+        return mapped(kernel, pieces, *shared, n_threads=n_threads, tuning=Tuning.PLAIN_SUMS)
 
     def value(
         self, x: np.ndarray, replicate: int = 0, function: Statistics | None = None

@@ -14,7 +14,7 @@ from jaxsim.fitting.request._options import AutoDraws
 from jaxsim.fitting.request._progress import Progress
 from jaxsim.fitting.request._uniforms import DrawsOption
 from jaxsim.models import Model, Problem, Specification
-from jaxsim.runtime import Devices, Hardware, Processes, Runner
+from jaxsim.runtime import Devices, Hardware, Processes, Runner, Tuning
 
 Cluster = str | ArrayLike | None
 """A column's name, or labels."""
@@ -56,9 +56,9 @@ class Job(NamedTuple):
         """The problem's units, or other arrays of theirs, on the fit's devices."""
         arrays = self.problem.data if arrays is None else arrays
         padding = self.spec.padding(self.data)
-        is_plain = self.problem.log_likelihood is None
+        tuning = Tuning.PLAIN_SUMS if self.problem.log_likelihood is None else Tuning.USUAL
         weights = np.asarray(self.problem.weights)
-        return Runner(arrays, weights, padding, self.hardware, plain_sums=is_plain)
+        return Runner(arrays, weights, padding, self.hardware, tuning=tuning)
 
 
 class JTest(NamedTuple):

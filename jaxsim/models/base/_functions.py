@@ -53,6 +53,8 @@ class ModelFunction(eqx.Module):
     """Whether it is a :class:`LatentLikelihood`."""
     is_adapted: ClassVar[bool] = False
     """Whether it is an :class:`AdaptedLikelihood`."""
+    is_cost_known: ClassVar[bool] = False
+    """Whether a unit's cost follows the size of its arrays, so that empty slots are cheap."""
 
     @property
     def can_predict(self) -> bool:
@@ -215,6 +217,10 @@ class AdaptedLikelihood(UnitLikelihood):
     @property
     def has_kinks(self) -> bool:
         return self.inner.has_kinks
+
+    @property
+    def is_cost_known(self) -> bool:  # type: ignore
+        return self.inner.is_cost_known
 
     def shortened(self, length: int) -> Self:
         return dataclasses.replace(self, inner=self.inner.shortened(length))

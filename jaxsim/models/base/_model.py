@@ -32,6 +32,8 @@ class Specification(abc.ABC):
     """Starting values sum over it, so that a fit does not depend on how its units are shared."""
     may_pack = True
     """Whether ``arrays`` may leave out what is not on offer. Those that a user sees never do."""
+    regressors = ("x", "characteristics", "z")
+    """The keys that those of its arrays may have whose columns a formula makes."""
     notes: Sequence[str] = ()
     """Remarks on how the data were read, which end a result's message."""
 

@@ -11,6 +11,7 @@ from jaxsim.models.logit._logit_likelihood import logit_derivatives
 from jaxsim.models.logit._utility import Utility
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._tastes import LogitMixture, Tastes, of_choices
+from jaxsim.runtime import LABELS
 from jaxsim.simulators import Derivatives, pair_numbers, utility_terms
 
 
@@ -26,9 +27,9 @@ class ClassLikelihood(LogitMixture):
     row :math:`\gamma_c` for each class but the first, whose row is zero.
     """
 
-    classes: tuple[str, ...] = eqx.field(static=True)
-    columns: tuple[str, ...] = eqx.field(static=True)
-    covariates: tuple[str, ...] = eqx.field(static=True)
+    classes: tuple[str, ...] = eqx.field(static=True, metadata=LABELS)
+    columns: tuple[str, ...] = eqx.field(static=True, metadata=LABELS)
+    covariates: tuple[str, ...] = eqx.field(static=True, metadata=LABELS)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -19,6 +19,7 @@ from jaxsim.simulators import (
     Placement,
     Rivals,
     affine_derivatives,
+    choice_probabilities,
     log_choice_probabilities,
     panel_terms,
     single_case_terms,
@@ -66,7 +67,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         """The columns of the mixing whose values make up this column's coefficient."""
         return (column,)
 
-    def _log_probabilities(
+    def _drawn_utilities(
         self, unit: PyTree, random: Array, fixed: Array
     ) -> Float[Array, "case alternative draw"]:
         mixing, x = self.mixing, unit["x"]
@@ -74,14 +75,20 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         utility = utility[:, :, None]
         if mixing.columns:
             utility = utility + x[..., np.array(mixing.columns)] @ random
-        return log_choice_probabilities(utility, unit["available"])
+        return utility
+
+    def _log_probabilities(
+        self, unit: PyTree, random: Array, fixed: Array
+    ) -> Float[Array, "case alternative draw"]:
+        utilities = self._drawn_utilities(unit, random, fixed)
+        return log_choice_probabilities(utilities, unit["available"])
 
     def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
         return of_choices(unit, self._log_probabilities(unit, random, shared))
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-        logs = self._log_probabilities(unit, *self.drawn(params, unit, uniforms))
-        return jnp.exp(logs).mean(axis=2)
+        utilities = self._drawn_utilities(unit, *self.drawn(params, unit, uniforms))
+        return choice_probabilities(utilities, unit["available"]).mean(axis=2)
 
     def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
         mean = self.mixing.own_mean(params["mean"], unit)

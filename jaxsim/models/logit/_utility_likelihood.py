@@ -12,7 +12,8 @@ from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.logit._utility import Utility
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS
 from jaxsim.models.mixture._mixture import MixtureLikelihood, Terms
-from jaxsim.simulators import Derivatives, DrawBlocks, log_choice_probabilities, utility_terms
+from jaxsim.runtime import unit_size
+from jaxsim.simulators import Derivatives, DrawBlocks, utility_terms
 
 
 class UtilityLikelihood(LogitLikelihood):
@@ -35,7 +36,7 @@ class UtilityLikelihood(LogitLikelihood):
         raise ModelError("A utility function has no linear index to replace. Change the function.")
 
     def width(self, data: PyTree) -> int:
-        return data["available"][0].size * (2 + self.mixing.n_means) + self.n_dims**2
+        return unit_size(data["available"]) * (2 + self.mixing.n_means) + self.n_dims**2
 
     def _components(self, unit: PyTree, coefficients: Array) -> Array | int:
         first, count = self.mixing.n_means, unit["x"].shape[-1] if "x" in unit else 0
@@ -53,11 +54,9 @@ class UtilityLikelihood(LogitLikelihood):
         coefficients = self.in_columns(random[:, None], shared)[:, 0]
         return utility(coefficients, unit) + self._components(unit, coefficients)
 
-    def _log_probabilities(self, unit: PyTree, random: Array, fixed: Array) -> Array:
+    def _drawn_utilities(self, unit: PyTree, random: Array, fixed: Array) -> Array:
         one = functools.partial(self._utilities_at, self.utility, unit)
-        return log_choice_probabilities(
-            jax.vmap(one, (1, None), 2)(random, fixed), unit["available"]
-        )
+        return jax.vmap(one, (1, None), 2)(random, fixed)
 
     def weighted_tastes(
         self, params: PyTree, unit: PyTree, uniforms: Array, is_for_mean: bool

@@ -46,10 +46,10 @@ class WtpLikelihood(LogitLikelihood):
         values = super().in_columns(random, shared)
         return values[self.price] * values.at[self.price].set(-1)
 
-    def _log_probabilities(
+    def _drawn_utilities(
         self, unit: PyTree, random: Array, fixed: Array
     ) -> Float[Array, "case alternative draw"]:
-        return self.log_probabilities(unit, self.in_columns(random, fixed))
+        return self.utilities(unit, self.in_columns(random, fixed))
 
     def factors_of(self, column: int, *, scaled: bool = True) -> tuple[int, ...]:
         return (column,) * (column != self.price) + (self.price,) * scaled

@@ -15,13 +15,14 @@ from jaxsim.models.base._functions import Parameter, spread
 from jaxsim.models.base._model import require_distinct
 from jaxsim.models.mixture._distributions import DISTRIBUTIONS
 from jaxsim.models.mixture._marginals import Marginal
+from jaxsim.runtime import LABELS
 
 
 @dataclasses.dataclass(frozen=True)
 class Shifts:
     """A parameter for each entry of ``unit["characteristics"]``."""
 
-    names: tuple[str, ...]
+    names: tuple[str, ...] = dataclasses.field(metadata=LABELS)
     columns: tuple[int, ...]
     """The column whose location each one moves."""
     seen: Float[np.ndarray, "unit shift"] = dataclasses.field(compare=False, repr=False)
@@ -37,7 +38,7 @@ class Mixing:
     parameters end with any shifts.
     """
 
-    parameters: tuple[Parameter, ...]
+    parameters: tuple[Parameter, ...] = dataclasses.field(metadata=LABELS)
     n_means: int
     columns: tuple[int, ...]
     """The column of the design that each row multiplies."""

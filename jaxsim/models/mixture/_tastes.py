@@ -116,7 +116,7 @@ class HasShares(Protocol):
 class LogitMixture(HasTastes):
     """Given its coefficients, a unit's choices are independent logits."""
 
-    is_logit_mixture = True
+    is_logit_mixture = is_cost_known = True
 
     @property
     def share_dims(self) -> int:

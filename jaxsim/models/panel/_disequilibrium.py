@@ -19,6 +19,7 @@ from jaxsim.models.base._regression import least_squares, positive_part
 from jaxsim.models.base._separation import Comparisons
 from jaxsim.models.panel._panel_errors import correlation
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood, Layout
+from jaxsim.runtime import LABELS
 
 _SIDES = ("demand", "supply")
 
@@ -47,7 +48,7 @@ class Disequilibrium(Model):
 class _MarketLikelihood(LatentLikelihood):
     """A unit is ``{"x": (row, side, column), "lower": (row, side), "upper"}``."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True, metadata=LABELS)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

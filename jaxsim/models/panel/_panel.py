@@ -28,7 +28,7 @@ from jaxsim.models.panel._random_effect import RandomEffect
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood, Layout
 from jaxsim.models.rectangle._identification import require_identified
 from jaxsim.models.rectangle._serial import in_fitted_steps
-from jaxsim.runtime import Padding, Runner
+from jaxsim.runtime import LABELS, Padding, Runner, Tuning
 
 
 class PanelProbit(Model):
@@ -84,7 +84,7 @@ class PanelTobit(Model):
 class PanelLikelihood(LatentLikelihood):
     """A unit is ``{"x": (slot, column), "time", "period", "lower", "upper"}``."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True, metadata=LABELS)
     errors: PanelErrors = eqx.field(static=True)
     censoring: tuple[float, float] | None = eqx.field(static=True)
 
@@ -224,7 +224,10 @@ class _PanelSpecification(Specification):
             "different gaps in time, and a correlation needs units seen in both periods. Choose "
             "simpler errors."
         )
-        seen, sample = self.censoring is not None, Runner(arrays, None, self._padding)
+        seen, sample = (
+            self.censoring is not None,
+            Runner(arrays, None, self._padding, tuning=Tuning.BRIEF),
+        )
         require_identified(self.log_likelihood, start, sample, free, has_units=seen, cure=cure)
 
     def comparisons(self, arrays: PyTree) -> Comparisons:

@@ -14,6 +14,7 @@ from jaxsim.errors import ModelError, did_you_mean
 from jaxsim.models.base._functions import Parameter, spread
 from jaxsim.models.mixture._mixing import forgiving_cholesky
 from jaxsim.models.rectangle._serial import MOST_CORRELATION, SerialCorrelation
+from jaxsim.runtime import LABELS
 
 STRUCTURES = ("independent", "random_effect", "ar1", "random_effect+ar1", "general")
 _MOST_GENERAL_PERIODS = 30
@@ -42,7 +43,7 @@ class PanelErrors:
 
     has_effect: bool
     serial: SerialCorrelation | None
-    periods: tuple[str, ...]
+    periods: tuple[str, ...] = dataclasses.field(metadata=LABELS)
     """The labels of the periods, if the structure is general."""
     has_sigma: bool
 

@@ -14,6 +14,7 @@ from jaxsim.errors import ModelError, did_you_mean
 from jaxsim.models.base._functions import Parameter, spread
 from jaxsim.models.mixture._mixing import forgiving_cholesky
 from jaxsim.models.rectangle._serial import SerialCorrelation
+from jaxsim.runtime import LABELS
 
 _ACROSS = ("general", "independent", "heteroskedastic", "factor")
 _OVER_TIME = ("random_effect", "ar1")
@@ -42,7 +43,7 @@ class ChoiceErrors:
     A general covariance is stored as its Cholesky factor.
     """
 
-    labels: tuple[str, ...]
+    labels: tuple[str, ...] = dataclasses.field(metadata=LABELS)
     order: tuple[int, ...]
     """The alternatives other than the base, led by the one that sets the scale."""
     across: str

@@ -27,7 +27,7 @@ from jaxsim.models.probit._probit_likelihood import ProbitLikelihood, comparison
 from jaxsim.models.rectangle._canonical import Layout
 from jaxsim.models.rectangle._identification import require_identified
 from jaxsim.models.rectangle._serial import SerialCorrelation, in_fitted_steps
-from jaxsim.runtime import Runner
+from jaxsim.runtime import Runner, Tuning
 
 # The standard deviation of a difference of two errors, in a probit over that in a logit.
 _LOGIT_TO_PROBIT = 0.78
@@ -219,7 +219,7 @@ class _ProbitSpecification(ChoiceSpecification):
             "repeated cases, and a covariance needs its alternatives on offer together. Choose "
             "simpler errors, or fix some of these."
         )
-        sample = Runner(arrays, None, self._padding)
+        sample = Runner(arrays, None, self._padding, tuning=Tuning.BRIEF)
         require_identified(function, start, sample, free, has_units=False, cure=cure)
 
     def doubts(self, data: ChoiceData) -> list[str]:

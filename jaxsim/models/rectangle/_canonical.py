@@ -123,7 +123,7 @@ class LatentLikelihood(UnitLikelihood):
     """The likelihood, by GHK, of any model that states a :class:`Latent` vector."""
 
     layout: Layout = eqx.field(static=True)
-    is_rectangle = True
+    is_rectangle = is_cost_known = True
 
     @abc.abstractmethod
     def latent(self, params: PyTree, unit: PyTree) -> Latent: ...
