@@ -50,6 +50,17 @@ def remainder(word: Words, count: Counts) -> Words:
     return jax.lax.rem(*jnp.broadcast_arrays(word, count))
 
 
+def near_remainder(word: Words, count: Counts) -> Words:
+    """word mod count, for a quotient up to 2²⁰ and a count from 3 to 2³⁰.
+
+    No processor divides vectors of integers. A quotient in float32 is within one of the truth.
+    """
+    half, signed = (word >> 1).astype(np.int32).astype(np.float32), count.astype(np.int32)
+    rest = word.astype(np.int32) - (half * (2 / count).astype(np.float32)).astype(np.int32) * signed
+    rest += jax.lax.shift_right_arithmetic(rest, np.int32(31)) & signed
+    return jnp.where(rest >= signed, rest - signed, rest).astype(np.uint32)
+
+
 def shuffle(index: Words, count: Counts, seed: Words) -> Words:
     """Where a random permutation of 0 .. count − 1 sends each index.
 
@@ -76,4 +87,5 @@ def place_in_cell(cell: Words, n_cells: Counts, jitter: Words) -> Words:
     share = jnp.ceil(cell.astype(np.float32) * ((spare + 1) / n_cells).astype(np.float32))
     share = jnp.minimum(share.astype(np.uint32), (spare + 1).astype(np.uint32))
     width = width.astype(np.uint32)
-    return cell * width + share + remainder(jitter, width)
+    is_near = n_cells.min() > 4 and n_cells.max() <= 2**20
+    return cell * width + share + (near_remainder if is_near else remainder)(jitter, width)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from ._bits import Counts, Words, keyed_hash, mix, owen_scramble, place_in_cell, remainder, shuffle
+from ._bits import Counts, Words, keyed_hash, mix, near_remainder, owen_scramble, place_in_cell, shuffle
 
 # The number of primes below 2¹⁶. The product of two digits then fits in a word.
 MAX_DIMS = 6542
@@ -30,6 +30,23 @@ def _scale(word: Words, count: Counts) -> Words:
     return ((word >> 16) * count + (((word & 0xFFFF) * count) >> 16)) >> 16
 
 
+def _split(number: Words, base: Counts) -> tuple[Words, Words]:
+    rest = jax.lax.div(*jnp.broadcast_arrays(number, base))
+    return rest, number - rest * base
+
+
+def _later_digits(seeds: Words, base: Counts, n_digits: int, rest: Words, first: Words) -> Words:
+    """The cell of each point, in bases that all have this many digits."""
+
+    def append(position: Array, state: tuple[Words, Words]) -> tuple[Words, Words]:
+        (rest, digit), cell = _split(state[0], base), state[1]
+        shift = keyed_hash(cell + (position.astype(np.uint32) << 24), seeds[1], seeds[0])
+        slope = 1 + _scale(mix(shift), base - 1)
+        return rest, cell * base + near_remainder(slope * digit + _scale(shift, base), base)
+
+    return jax.lax.fori_loop(np.int32(1), np.int32(n_digits), append, (rest, first))[1]
+
+
 def halton(
     seeds: UInt32[Array, "2 dim 1"], index: UInt32[Array, " draw"]
 ) -> UInt32[Array, "dim draw"]:
@@ -39,25 +56,22 @@ def halton(
     and a linear map would leave pairs of dimensions on a few lines. Each later digit takes a random
     linear map that depends on the digits before it.
     """
-    base = primes()[: seeds.shape[1], None]
-    n_digits = np.floor(math.log(_MAX_CELLS) / np.log(base.astype(float))).astype(np.int32)
-    n_digits[0] = 1  # Base two has a faster route, below.
-
-    def split(number: Words) -> tuple[Words, Words]:
-        rest = jax.lax.div(*jnp.broadcast_arrays(number, base))
-        return rest, number - rest * base
-
-    def append_digit(position: Array, state: tuple[Words, Words]) -> tuple[Words, Words]:
-        rest, cell = state
-        rest, digit = split(rest)
-        shift = keyed_hash(cell + (position.astype(np.uint32) << 24), seeds[1], seeds[0])
-        slope = 1 + _scale(mix(shift), base - 1)
-        digit = remainder(slope * digit + _scale(shift, base), base)
-        return rest, jnp.where(position < n_digits, cell * base + digit, cell)
-
-    rest, digit = split(index)
-    state = rest, shuffle(digit, base, seeds[0])
-    _, cell = jax.lax.fori_loop(np.int32(1), n_digits.max(), append_digit, state)
-    jitter = keyed_hash(index, seeds[0], seeds[1])
-    words = place_in_cell(cell, base ** n_digits.astype(np.uint32), jitter)
-    return jnp.where(base == 2, owen_scramble(index, seeds[0], seeds[1]), words)
+    bases = primes()[: seeds.shape[1], None]
+    n_digits = np.floor(math.log(_MAX_CELLS) / np.log(bases[:, 0].astype(float))).astype(int)
+    rows = [owen_scramble(index, seeds[0, :1], seeds[1, :1])]
+    if len(bases) == 1:
+        return rows[0]
+    seeds, bases, n_digits = seeds[:, 1:], bases[1:], n_digits[1:]
+    rest, digit = _split(index, bases)
+    # Each value of a small base is shuffled once, and then looked up.
+    if bases.max() < len(index):
+        table = shuffle(np.arange(bases.max(), dtype=np.uint32) % bases, bases, seeds[0])
+        first = jnp.take_along_axis(table, digit, axis=1, mode="promise_in_bounds")
+    else:
+        first = shuffle(digit, bases, seeds[0])
+    cells = []
+    for count in np.unique(n_digits)[::-1].tolist():
+        own = slice(np.argmax(n_digits == count), np.count_nonzero(n_digits >= count))
+        cells.append(_later_digits(seeds[:, own], bases[own], count, rest[own], first[own]))
+    n_cells, jitter = bases ** n_digits[:, None].astype(np.uint32), keyed_hash(index, *seeds)
+    return jnp.concatenate([*rows, place_in_cell(jnp.concatenate(cells), n_cells, jitter)])

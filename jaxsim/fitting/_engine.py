@@ -27,11 +27,13 @@ from jaxsim.fitting.request._methods import MSM, Indirect, checked_method
 from jaxsim.fitting.request._progress import Progress
 from jaxsim.fitting.request._record import Fit, Job, Request, cov_kinds_of
 from jaxsim.fitting.request._refitting import changed_options
-from jaxsim.models import Model, check
+from jaxsim.models import Model
 from jaxsim.runtime import Hardware, one_blas_thread
 
 
-def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
+def fit_quietly(
+    model: Model, data: Any, request: Request, *, is_repeated: bool = False
+) -> Estimates:
     """:func:`fit` without its warnings, which threads cannot catch apart."""
     require_unforked()
     if not isinstance(model, Model):
@@ -65,10 +67,20 @@ def fit_quietly(model: Model, data: Any, request: Request) -> Estimates:
         )
         if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
             spec, problem = narrowed, narrowed.problem(data)
-        check(spec, problem, ~coordinates.fixed)
         solve = by_moments if problem.log_likelihood is None else by_likelihood
         outcome = solve(
-            Job(spec, data, problem, coordinates, request, method, clusters, hardware, bar)
+            Job(
+                spec,
+                data,
+                problem,
+                coordinates,
+                request,
+                method,
+                clusters,
+                hardware,
+                bar,
+                is_repeated,
+            )
         )
         doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
         message = " ".join([outcome.message, *doubts, *spec.notes])

@@ -159,7 +159,8 @@ def _replications(
         with unchanged(number > 0):
             data, own_seed = one(number)
             try:
-                result = fit_quietly(model, data, request._replace(seed=own_seed, progress=False))
+                own = request._replace(seed=own_seed, progress=False)
+                result = fit_quietly(model, data, own, is_repeated=True)
             except (DataError, ModelError) as error:
                 runs[number] = error
                 return

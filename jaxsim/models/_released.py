@@ -64,7 +64,7 @@ class AdaptedScale(AdaptedLikelihood):
         slope, precision = quadratic(funnel.joint)
         _, inverse = cholesky_with_inverse(precision)
         zero, step = inverse[:, 0] @ (inverse @ slope), jnp.linalg.norm(inverse[:, 0])
-        noise, logs = logistic(uniforms)
+        noise, logs = logistic(uniforms, uniforms.shape[1])
         nodes, mark = np.arange(-5, 6, dtype=noise.dtype), funnel.centre + funnel.spread * noise[0]
         centres, factors = jax.vmap(given_level)(funnel.sites, zero + step * nodes)
         shares = jnp.maximum(1 - jnp.abs(jnp.clip(mark, -5, 5) - nodes[:, None]), 0)

@@ -1,6 +1,7 @@
 """Functions of the standard normal distribution that stay accurate in the tails."""
 
 from ._cdf import cdf, inverse_mills, log_cdf, log_pdf
+from ._cdf import log_cdf_terms as log_cdf_terms
 from ._elementwise import bounded_exp as bounded_exp
 from ._elementwise import positive_log as positive_log
 from ._interval import log_interval

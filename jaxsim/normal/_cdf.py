@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ._coefficients import HAZARD_BOTTOM, HAZARD_SHIFT, HAZARD_TOP
-from ._elementwise import Values, evaluate, polynomial
+from ._elementwise import Values, bounded_exp, evaluate, polynomial, positive_log
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # The density has underflowed to zero by here, even in float64.
@@ -84,6 +84,27 @@ def _log_cdf_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Value
     (x,), (dx,) = primals, tangents
     # An infinite slope at −∞ would turn a zero tangent into NaN.
     return _log_cdf(x), _inverse_mills(jnp.where(jnp.isinf(x), UNDERFLOW, x)) * dx
+
+
+@jax.custom_jvp
+def log_cdf_terms(x: Values) -> tuple[Values, Values, Values]:
+    """log Φ(x), its slope, and that slope plus x, for finite x.
+
+    Their derivatives are products of themselves, so the first two are quick to trace and to run.
+    """
+    a, is_low = _magnitude(x), x < 0
+    gap, log_height = excess(a), -0.5 * a * a - LOG_ROOT_TWO_PI
+    rate, height = a + gap, bounded_exp(log_height)
+    above = 1 - height / rate
+    slope = jnp.where(is_low, rate, height / above)
+    value = jnp.where(is_low, log_height, 0) + positive_log(jnp.where(is_low, 1 / rate, above))
+    return value, slope, jnp.where(is_low, gap, x + slope)
+
+
+@log_cdf_terms.defjvp
+def _log_cdf_terms_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[tuple, tuple]:
+    (_, slope, gap), (dx,) = (terms := log_cdf_terms(*primals)), tangents
+    return terms, (slope * dx, -slope * gap * dx, (1 - slope * gap) * dx)
 
 
 def log_pdf(x: ArrayLike) -> Values:

@@ -12,6 +12,7 @@ from jaxsim.runtime._hardware import n_cores as n_cores
 from jaxsim.runtime._labels import LABELS as LABELS
 from jaxsim.runtime._lengths import Padding as Padding
 from jaxsim.runtime._processes import Processes as Processes
+from jaxsim.runtime._programs import Compiling as Compiling
 from jaxsim.runtime._programs import Tuning as Tuning
 from jaxsim.runtime._programs import compiled as compiled
 from jaxsim.runtime._programs import compiling as compiling

@@ -120,13 +120,13 @@ class Hardware(NamedTuple):
         return self.mesh and NamedSharding(self.mesh, PartitionSpec(AXIS))
 
     def shared_out(self, leaf: np.ndarray) -> Array:
-        """An array of units, in equal shares on the devices."""
+        """Blocks of units, in equal shares on the devices."""
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             return jax.device_put(leaf, self._shares)
 
-    def shape_of_shares(self, n_units: int, like: np.ndarray) -> jax.ShapeDtypeStruct:
-        """What :meth:`shared_out` gives for this many units of an array."""
-        return jax.ShapeDtypeStruct((n_units, *like.shape[1:]), like.dtype, sharding=self._shares)
+    def shape_of_shares(self, slots: tuple[int, int], like: np.ndarray) -> jax.ShapeDtypeStruct:
+        """What :meth:`shared_out` gives for an array's units in these slots."""
+        return jax.ShapeDtypeStruct((*slots, *like.shape[1:]), like.dtype, sharding=self._shares)
 
     def dealt(self, arrays: Sequence[np.ndarray]) -> list[Array]:
         """Whole arrays, dealt round the devices in turn."""

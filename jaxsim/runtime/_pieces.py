@@ -50,15 +50,15 @@ class Plan:
         spare = n_pieces * math.ceil(n_turns / n_pieces) * n_shards * cut.block - len(order)
         slots = np.pad(order, (0, spare), constant_values=-1)
         self._slots = slots.reshape(-1, n_pieces, n_shards, cut.block).transpose(1, 2, 0, 3)
-        self.cut, self.n_slots = cut, n_shards * cut.capacity * cut.block
+        self._cut, self.shape = cut, (n_shards * cut.capacity, cut.block)
         self.n_blocks: Int[np.ndarray, " piece"] = (self._slots[:, 0, :, 0] >= 0).sum(axis=1)
 
-    def units(self, piece: int) -> Int[np.ndarray, " slot"]:
+    def units(self, piece: int) -> Int[np.ndarray, "block slot"]:
         """A negative one marks an empty slot."""
         used = self._slots[piece]
-        slots = np.full((len(used), self.cut.capacity, self.cut.block), -1)
+        slots = np.full((len(used), self._cut.capacity, self._cut.block), -1)
         slots[:, : used.shape[1]] = used
-        return slots.ravel()
+        return slots.reshape(self.shape)
 
 
 class ByUnit:

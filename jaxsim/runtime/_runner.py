@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
@@ -39,16 +38,13 @@ def _piece(
     piece: tuple[tuple[PyTree, Array, list[Array | None], Array], Int[Array, ""]],
     task: Task,
     streams: list[Stream | None],
-    block: int,
     mesh: Mesh | None,
 ) -> Outputs:
     (data, weights, given, numbers), n_used = piece
     uniforms = tuple(
         x if stream is None else stream for stream, x in zip(streams, given, strict=True)
     )
-    n_shards = 1 if mesh is None else mesh.size
-    blocks = jnp.tile(jnp.arange(len(weights) // n_shards).reshape(-1, block), (n_shards, 1))
-    return Sample(data, weights, uniforms, numbers).run_blocks(task, blocks, mesh, n_used)
+    return Sample(data, weights, uniforms, numbers).run_first(task, n_used, mesh)
 
 
 class Runner:
@@ -148,8 +144,8 @@ class Runner:
         arrays = group.data, group.weights, given, group.numbers
         load = task.load(group.data, [one for one in (*streams, *given) if one is not None])
         plan = group.plan(Cut.of(load, unit_size(arrays), n_units, hardware))
-        like = jax.tree.map(functools.partial(hardware.shape_of_shares, plan.n_slots), arrays)
-        shared, tuning = (task, streams, plan.cut.block, hardware.mesh), self._tuning
+        like = jax.tree.map(functools.partial(hardware.shape_of_shares, plan.shape), arrays)
+        shared, tuning = (task, streams, hardware.mesh), self._tuning
         program = compiling(_piece, (like, np.int32(0)), *shared, tuning=tuning)
 
         def run() -> Outputs:
@@ -161,9 +157,9 @@ class Runner:
                 each, total, _ = program(
                     (jax.tree.map(lambda make: make(k), makers), np.int32(plan.n_blocks[k]))
                 )
-                (slots,) = np.nonzero((units := plan.units(k)) >= 0)
+                slots = np.nonzero((units := plan.units(k)) >= 0)
                 for whole, part in zip(*map(jax.tree.leaves, (gathered, each)), strict=True):
-                    whole[units[slots]] = part.reshape(len(units), *whole.shape[1:])[slots]
+                    whole[units[slots]] = part[slots]
                 return total
 
             gathered = jax.tree.map(

@@ -1,6 +1,7 @@
-"""The one loop that runs a task over units: a ``scan`` over blocks, and a ``vmap`` within each."""
+"""The one loop that runs a task over units: block by block, with a ``vmap`` within each."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -22,14 +23,21 @@ def _is_stream(leaf: object) -> bool:
     return isinstance(leaf, Stream)
 
 
-def _row(leaf: Array, position: Count) -> Array:
-    return jax.lax.dynamic_index_in_dim(
-        leaf, position, keepdims=False, allow_negative_indices=False
-    )
-
-
 def _by_unit(weights: Float[Array, " slot"], leaf: Array) -> Array:
     return weights.reshape(-1, *[1] * (leaf.ndim - 1))
+
+
+def _counted(weights: Float[Array, " slot"], leaf: Array) -> Array:
+    is_idle = (_by_unit(weights, leaf) == 0) & ~jnp.isfinite(leaf)
+    return jnp.where(is_idle, jnp.zeros_like(leaf), leaf)
+
+
+def _added(total: PyTree, weights: Float[Array, " slot"], block: Outputs) -> PyTree:
+    def added(old: Array, leaf: Array) -> Array:
+        new = (_by_unit(weights, leaf) * _counted(weights, leaf)).astype(old.dtype)
+        return old + new.sum(axis=0) if block.bins is None else old.at[block.bins].add(new)
+
+    return jax.tree.map(added, total, block.total)
 
 
 class Sample(eqx.Module):
@@ -59,29 +67,36 @@ class Sample(eqx.Module):
         size = min(max(block_room() // task.load(self.data, self.uniforms).held, 1), len(units))
         return jnp.pad(units, (0, -len(units) % size), constant_values=-1).reshape(-1, size)
 
-    def run_blocks(
-        self, task: Task, blocks: Blocks, mesh: Mesh | None = None, n_used: Count | None = None
-    ) -> Outputs:
-        """With a mesh, each device takes its share of the blocks, which index its own units.
+    def run_blocks(self, task: Task, blocks: Blocks, mesh: Mesh | None = None) -> Outputs:
+        """With a mesh, each device takes its share of the blocks, which index its own units."""
+        return self._by_shard(Sample._scanned, mesh, blocks, task)
 
-        With ``n_used`` it runs only so many of them, and has no derivative in reverse mode.
+    def run_first(self, task: Task, n_blocks: Count, mesh: Mesh | None = None) -> Outputs:
+        """For arrays that lead with ``(block, slot)``: so many of each device's blocks.
+
+        It has no derivative in reverse mode.
         """
+        return self._by_shard(Sample._first, mesh, None, task, n_blocks)
+
+    def _by_shard(
+        self, loop: Callable[..., Outputs], mesh: Mesh | None, own: Blocks | None, *shared: PyTree
+    ) -> Outputs:
         if mesh is None:
-            return self._scanned(task, blocks, n_used)
+            return loop(self, own, *shared)
         units, streams = eqx.partition(self, eqx.is_array, is_leaf=_is_stream)
-        arrays, rest = eqx.partition((task, streams, n_used), eqx.is_array)
+        arrays, rest = eqx.partition((streams, *shared), eqx.is_array)
 
         def on_shard(split: tuple[Sample, Blocks], arrays: PyTree) -> tuple[PyTree, PyTree]:
-            task, streams, n_used = eqx.combine(arrays, rest)
+            streams, *shared = eqx.combine(arrays, rest)
             shard = eqx.combine(split[0], streams, is_leaf=_is_stream)
-            each, total, _ = shard._scanned(task, split[1], n_used)
+            each, total, _ = loop(shard, split[1], *shared)
             return each, jax.lax.psum(total, AXIS)
 
         specs = PartitionSpec(AXIS), PartitionSpec()
         mapped = jax.shard_map(
             on_shard, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False
         )
-        return Outputs(*mapped((units, blocks), arrays))
+        return Outputs(*mapped((units, own), arrays))
 
     def _filled(self, n_shards: int) -> "Sample":
         """With units of weight zero added, until there are equal shares."""
@@ -96,61 +111,72 @@ class Sample(eqx.Module):
         weights = jnp.pad(self.weights, (0, spare))
         return Sample(data, weights, uniforms, jnp.arange(len(weights)))
 
-    def _scanned(self, task: Task, blocks: Blocks, n_used: Count | None) -> Outputs:
+    def _on_a_block(self, task: Task) -> Callable[[Callable[[Array], Array], Array], Outputs]:
+        """The task, given a function that takes a block's rows from an array, and their numbers."""
         # Draws that all units share are made once.
         common = [
-            Draws(one, jnp.int32(0)).whole() if isinstance(one, Stream) and one.shared else None
+            Draws(one, jnp.int32(0)).whole() if isinstance(one, Stream) and one.shared else one
             for one in self.uniforms
         ]
+        given = [None if _is_stream(one) else one for one in self.uniforms]
 
-        def one_unit(position: Array) -> Outputs:
-            def own(leaf: Array) -> Array:
-                return _row(jnp.asarray(leaf), position)
-
-            number = position if self.numbers is None else own(self.numbers)
-            sources = (
-                made if made is not None else one if _is_stream(one) else own(one)
-                for one, made in zip(self.uniforms, common, strict=True)
-            )
-            unit = jax.tree.map(own, self.data)
+        def one_unit(unit: PyTree, own: list[Array | None], number: Array) -> Outputs:
+            sources = (shared if x is None else x for shared, x in zip(common, own, strict=True))
             return task(unit, *(Draws(source, number) for source in sources))  # type: ignore
 
-        # Reverse mode recomputes a block, where it would otherwise store every one. The jit lets
-        # the shapes and the loop's body share one trace.
-        batched = jax.vmap(one_unit)
-        one_block = jax.jit(jax.checkpoint(batched) if n_used is None else batched, inline=True)  # type: ignore
+        return lambda rows, numbers: jax.vmap(one_unit)(
+            *jax.tree.map(rows, (self.data, given)), numbers
+        )
 
-        def add(total: PyTree, block: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
-            positions, weights = block
-            each, terms, bins = one_block(positions)
-
-            def counted(leaf: Array) -> Array:
-                is_idle = (_by_unit(weights, leaf) == 0) & ~jnp.isfinite(leaf)
-                return jnp.where(is_idle, jnp.zeros_like(leaf), leaf)
-
-            def added(old: Array, leaf: Array) -> Array:
-                new = (_by_unit(weights, leaf) * counted(leaf)).astype(old.dtype)
-                return old + new.sum(axis=0) if bins is None else old.at[bins].add(new)
-
-            return jax.tree.map(added, total, terms), jax.tree.map(counted, each)
-
+    def _no_total(self, task: Task, shapes: Outputs) -> PyTree:
         def zeros(leaf: jax.ShapeDtypeStruct) -> Array:
             shape = (task.n_bins, *leaf.shape[2:]) if task.n_bins else leaf.shape[1:]
             return jnp.zeros(shape, jnp.result_type(self.weights, leaf))
 
+        return jax.tree.map(zeros, shapes.total)
+
+    def _scanned(self, blocks: Blocks, task: Task) -> Outputs:
+        on_a_block = self._on_a_block(task)
+
+        # Reverse mode recomputes a block, where it would otherwise store every one. The jit lets
+        # the shapes and the loop's body share one trace.
+        @functools.partial(jax.jit, inline=True)
+        @jax.checkpoint  # type: ignore
+        def one_block(positions: Int[Array, " slot"]) -> Outputs:
+            def rows(leaf: Array) -> Array:
+                return jnp.asarray(leaf)[positions]
+
+            return on_a_block(rows, positions if self.numbers is None else rows(self.numbers))
+
+        def add(total: PyTree, block: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+            outputs, weights = one_block(block[0]), block[1]
+            each = jax.tree.map(functools.partial(_counted, weights), outputs.each)
+            return _added(total, weights, outputs), each
+
         positions = jnp.maximum(blocks, 0)
         weights = jnp.where(blocks >= 0, jnp.asarray(self.weights)[positions], 0)
-        shapes = jax.eval_shape(one_block, jax.ShapeDtypeStruct(blocks.shape[1:], blocks.dtype))
-        nothing = jax.tree.map(zeros, shapes.total)
-        if n_used is None:
-            return Outputs(*jax.lax.scan(add, nothing, (positions, weights))[::-1])
+        nothing = self._no_total(task, jax.eval_shape(one_block, positions[0]))
+        total, each = jax.lax.scan(add, nothing, (positions, weights))
+        return Outputs(each, total)
+
+    def _first(self, _: None, task: Task, n_blocks: Count) -> Outputs:
+        on_a_block, exactly = self._on_a_block(task), {"axis": 0, "allow_negative_indices": False}
+
+        @functools.partial(jax.jit, inline=True)
+        def one_block(k: Count) -> tuple[Array, Outputs]:
+            def rows(leaf: PyTree) -> Array:
+                return jax.lax.dynamic_index_in_dim(leaf, k, keepdims=False, **exactly)
+
+            return rows(self.weights), on_a_block(rows, rows(self.numbers))
 
         def turn(k: Count, so_far: Outputs) -> Outputs:
-            total, each = add(so_far.total, (_row(positions, k), _row(weights, k)))
-            put = functools.partial(
-                jax.lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
-            )
-            return Outputs(jax.tree.map(put, so_far.each, each), total)
+            weights, outputs = one_block(k)
+            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, **exactly)
+            each = jax.tree.map(put, so_far.each, outputs.each)
+            return Outputs(each, _added(so_far.total, weights, outputs))
 
-        blank = jax.tree.map(lambda x: jnp.zeros((len(blocks), *x.shape), x.dtype), shapes.each)
-        return jax.lax.fori_loop(np.int32(0), n_used, turn, Outputs(blank, nothing))
+        _, shapes = jax.eval_shape(one_block, n_blocks)
+        room = len(self.weights)
+        blank = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes.each)
+        nothing = Outputs(blank, self._no_total(task, shapes))
+        return jax.lax.fori_loop(np.int32(0), n_blocks, turn, nothing)

@@ -8,6 +8,7 @@ from jaxsim.simulators._affine import affine_derivatives as affine_derivatives
 from jaxsim.simulators._affine import chain as chain
 from jaxsim.simulators._affine import pair_numbers as pair_numbers
 from jaxsim.simulators._affine import take as take
+from jaxsim.simulators._affine import with_normal_density as with_normal_density
 from jaxsim.simulators._autodiff_terms import autodiff_terms as autodiff_terms
 from jaxsim.simulators._autodiff_terms import index_terms as index_terms
 from jaxsim.simulators._autodiff_terms import with_two_derivatives as with_two_derivatives

@@ -89,6 +89,20 @@ def chain(
     return draw._replace(score=take(draw.score, source) * slopes, hessian=hessian)
 
 
+def with_normal_density(draw: PerDraw, n_latent: int, z: Float[Array, "dim draw"]) -> PerDraw:
+    """With further latent values that have only a standard normal density, less its constant."""
+    n_shared, own = len(draw.score) - n_latent, n_latent + np.arange(len(z))
+    numbers = pair_numbers(n_latent + len(z), n_shared)
+    old = np.delete(np.arange(len(numbers)), own)
+    source, curvature = np.zeros((2, numbers.max() + 1), int)
+    source[numbers[old, :n_latent]] = 1 + pair_numbers(n_latent, n_shared)[:, :n_latent]
+    curvature[numbers[own, own]] = -1
+    kept = take(draw.hessian, np.maximum(source - 1, 0))
+    hessian = jnp.where(source[:, None] > 0, kept, curvature[:, None].astype(z.dtype))
+    score = jnp.concatenate([draw.score[:n_latent], -z, draw.score[n_latent:]])
+    return draw._replace(value=draw.value - (z**2).sum(axis=0) / 2, score=score, hessian=hessian)
+
+
 def affine_derivatives(
     place: Callable[[Array], Placement],
     params: Float[Array, " param"],
@@ -109,12 +123,9 @@ def affine_derivatives(
     is_linear
         Whether ``place`` is linear, so that it adds no curvature of its own.
     """
-
-    def flat_place(x: Array) -> tuple[Array, Placement]:
-        at = place(x)
-        return jnp.concatenate([at.matrix.ravel(), at.shared, at.constant[None]]), at
-
-    jacobian, at = jax.jacfwd(flat_place, has_aux=True)(params)
+    # Its value and its derivatives share one trace.
+    place = jax.jit(place, inline=True)
+    at = place(params)
     (n_latent, n_features), n_shared = at.matrix.shape, len(at.shared)
     rows, columns = pairs(n_latent, n_shared)
     left, right = pairs(n_features)
@@ -143,11 +154,19 @@ def affine_derivatives(
     value, moments = log_mean_derivatives(kernel, draws)
     in_first, in_second = _places(n_latent, n_features, n_shared)
     gradient = jnp.append(take(moments, in_first), 1)
+
+    def flat_place(x: Array) -> Float[Array, " entry"]:
+        matrix, shared, constant = place(x)
+        return jnp.concatenate([matrix.ravel(), shared, constant[None]])
+
+    def with_score(x: Array) -> tuple[Array, Array]:
+        entries, pull_back = jax.vjp(flat_place, x)
+        return entries, jnp.zeros_like(x) if is_linear else pull_back(gradient)[0]
+
+    jacobian, curvature = jax.jacfwd(with_score)(params)
     inner, mean = jacobian[:-1], gradient[:-1] @ jacobian[:-1]
     hessian = inner.T @ take(moments, in_second) @ inner - mean[:, None] * mean
-    if not is_linear:
-        hessian += jax.hessian(lambda x: gradient @ flat_place(x)[0])(params)
-    return value + at.constant, mean + jacobian[-1], hessian
+    return value + at.constant, mean + jacobian[-1], hessian + curvature
 
 
 def _places(n_latent: int, n_features: int, n_shared: int) -> tuple[np.ndarray, np.ndarray]:

@@ -191,6 +191,8 @@ def ghk_derivatives(
 
     ``place`` maps the parameters to a rectangle and that constant.
     """
+    # Its first and its second derivatives share one trace.
+    place = jax.jit(place, inline=True)
     twice = jax.jacfwd(lambda x: (place(x),) * 2, has_aux=True)
     (moves, own_score), (box, constant) = twice(params)
     few = box.lower is None and 1 < len(tilt) <= min(len(params), _MOST_FOR_MOMENTS)

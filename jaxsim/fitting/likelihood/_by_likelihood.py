@@ -1,5 +1,6 @@
 """Fitting a model that has a likelihood, by that or by the equations that it gives."""
 
+import jax
 import numpy as np
 
 from jaxsim.errors import ModelError, Status
@@ -14,6 +15,7 @@ from jaxsim.fitting.likelihood._simulation_error import no_error
 from jaxsim.fitting.likelihood._strategy import (
     Solution,
     corrected,
+    first_draws,
     from_many_starts,
     give_up,
     solve,
@@ -22,7 +24,9 @@ from jaxsim.fitting.request._methods import MASS, MSM
 from jaxsim.fitting.request._options import MSL, AutoDraws
 from jaxsim.fitting.request._record import Job, Outcome, Point, Scores
 from jaxsim.fitting.request._uniforms import DrawsOption, Uniforms, checked_plan
-from jaxsim.models import AdaptedLikelihood, Problem
+from jaxsim.models import AdaptedLikelihood, Problem, check
+
+_MOST_NUMBERS_TO_PAD = 2**20
 
 
 def by_likelihood(job: Job) -> Outcome:
@@ -33,27 +37,32 @@ def by_likelihood(job: Job) -> Outcome:
     if adapted is not None:
         adapted.check(coordinates.params(coordinates.start), problem.data)
     n_dims = problem.n_dims if adapted is None else adapted.n_dims
-    uniforms = Uniforms(draws, seed, problem.n_units, n_dims, dtype)
-    n_given = None if uniforms.given is None else uniforms.given.shape[1]
+    given = Uniforms(draws, seed, problem.n_units, n_dims, dtype).given
+    n_given = None if given is None else given.shape[1]
     plan = checked_plan(request.n_draws, n_given, n_dims, AutoDraws())
     frequencies = spec.frequencies(data)
     if not isinstance(method, MSL):
         if frequencies is not None:
             raise ModelError("Counted choices take only method='msl', the default.")
-        if uniforms.given is not None or dtype != np.float64:
+        if given is not None or dtype != np.float64:
             raise ModelError(
                 "For this model only method='msl' takes an array of draws, or float32."
             )
         # Options that the model cannot take are refused before the pilot, and not after it.
         rounds_of(job, adapted, 1)
         # The pilot is no part of the estimator, so it takes the most accurate draws.
-        uniforms = Uniforms("sobol", seed, problem.n_units, n_dims, dtype)
-        plan = PILOT_DRAWS if n_dims else 1
+        draws, plan = "sobol", PILOT_DRAWS if n_dims else 1
     limits = coordinates.lower.tolist(), coordinates.upper.tolist()
     processes.require_same((limits, plan, seed, adapted is None, request.n_starts, method))
-    function, runner = adapted or problem.log_likelihood, job.runner()
-    objective = LikelihoodObjective(function, runner, problem.start, uniforms)
+    objective = _objective(job, adapted, draws)
     search = Search(objective, coordinates, job.progress, frequencies)
+    if objective.takes_blocks:
+        # What follows is traced while the likelihood compiles.
+        if objective.is_adapted:
+            search.adapt(coordinates.start)
+        objective.begin(coordinates.stored(coordinates.start), first_draws(plan), 0)
+    coordinates.begin_compiling()
+    check(spec, problem, ~coordinates.fixed)
 
     hidden = processes.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
     flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""
@@ -77,13 +86,15 @@ def by_likelihood(job: Job) -> Outcome:
         if isinstance(method, MSL):
             if method.bias_correction and n_dims:
                 solution = corrected(search, solution, method.bias_correction)
-            is_own = uniforms.given is not None
-            can_adapt = not is_own and adapted is None and function.adapted() is not None
+            is_own = given is not None
+            can_adapt = (
+                not is_own and adapted is None and problem.log_likelihood.adapted() is not None
+            )
             caution = simulation_note(
                 solution, coordinates.names, plan, has_own_draws=is_own, can_adapt=can_adapt
             )
         else:
-            roots = RootSearch(solution.optimum, search, job, runner)
+            roots = RootSearch(solution.optimum, search, job, job.runner())
             solution, j_test, message, caution = roots.solve(adapted)
             flagged |= solution.optimum.state.held & ~coordinates.fixed
     optimum, error = solution
@@ -108,6 +119,22 @@ def by_likelihood(job: Job) -> Outcome:
         j_test=j_test,
         doubts=_if_not_adapted(job, adapted),
     )
+
+
+def _objective(
+    job: Job, adapted: AdaptedLikelihood | None, draws: DrawsOption
+) -> LikelihoodObjective:
+    """In a rounded shape, unless the padding would cost more than a program of its own."""
+    problem, seed, dtype = job.problem, job.request.seed, job.hardware.dtype
+    function, like, arrays, places = problem.log_likelihood, problem.start, problem.data, np.s_[:]
+    size = job.hardware.processes.total(sum(leaf.size for leaf in jax.tree.leaves(arrays)))
+    is_light = size <= _MOST_NUMBERS_TO_PAD and not job.is_repeated and isinstance(draws, str)
+    if is_light and (rounded := function.rounded()):
+        function, like, places = rounded.function, rounded.like, rounded.places
+        arrays, adapted = rounded.arrays(arrays), adapted and function.adapted()
+    function = adapted or function
+    uniforms = Uniforms(draws, seed, problem.n_units, function.n_dims, dtype)
+    return LikelihoodObjective(function, job.runner(arrays), like, uniforms, places)
 
 
 def _if_not_adapted(job: Job, adapted: AdaptedLikelihood | None) -> tuple[str, ...]:

@@ -31,6 +31,8 @@ class Optimum(NamedTuple):
     n_draws: int
     adapted_at: Vector | None
     """Where the proposals were fitted."""
+    terms_at: Vector
+    """A converged search has taken one tiny step beyond this."""
 
     @property
     def x(self) -> Vector:
@@ -57,6 +59,13 @@ class Optimum(NamedTuple):
         concave = (np.linalg.eigvalsh(hessian / size[:, None] / size) > 1e-9).all()
         return bool(concave and (coordinates.room_to_singular(self.x) > 0).all())
 
+    def ahead(self, coordinates: Coordinates) -> Vector:
+        """After the next Newton step, if that is short and safe enough to take unseen."""
+        if self.converged or self.state.decrement > 1 or not self.is_regular(coordinates):
+            return self.x
+        x = self.x - self.inverse_hessian() @ self.state.at.gradient
+        return x if ((coordinates.lower <= x) & (x <= coordinates.upper)).all() else self.x
+
     def inverse_hessian(self) -> Float[np.ndarray, "param param"]:
         """The covariance if weights had mean one, with zeros for the parameters on a bound."""
         blank = np.zeros((1, len(self.x)))
@@ -80,6 +89,8 @@ class Search:
         self.n_units = int(objective.processes.total(self.frequencies @ (objective.weights != 0)))
         # The solver's tolerance is in standard errors, which must not shrink as the weights grow.
         self.mean_weight = float(objective.processes.total(objective.weights.sum())) / self.n_units
+        self.tolerance = _SIMULATED_TOLERANCE if objective.is_simulated else 0.0
+        """The decrement at which a search has converged, if rounding allows less."""
         self._adapted_at: Vector | None = None
 
     def within(self, coordinates: Coordinates) -> "Search":
@@ -125,7 +136,7 @@ class Search:
             free = ~np.asarray(near.state.held)
             wide = np.asarray(hessian_across_kinks(gradients, x, near.state.at.hessian, free))
             at, terms = at._replace(hessian=wide), terms._replace(hessian=-self.mean_weight * wide)
-        return near._replace(state=near.state._replace(x=x, at=at), terms=terms)
+        return near._replace(state=near.state._replace(x=x, at=at), terms=terms, terms_at=x)
 
     def climb(
         self,
@@ -140,14 +151,16 @@ class Search:
 
         A ``hessian`` stands in for the exact one at every step.
         """
-        latest: list[Any] = [None, None]
+        latest: list[Any] = [None, None, None]
 
         def objective(x: Vector) -> Quadratic:
             at, terms = self.evaluate(x, n_draws)
-            latest[:] = at.gradient, terms
+            latest[:] = at.gradient, terms, x
             return at if hessian is None else at._replace(hessian=hessian)
 
-        terms, first = (start.terms, start.state) if isinstance(start, Optimum) else (None, start)
+        first, seen = start, None
+        if isinstance(start, Optimum):
+            first, seen = start.state, (start.terms, start.terms_at)
         lower, upper = self.coordinates.lower, self.coordinates.upper
         state: Any = None
         for state in newton_steps(
@@ -157,13 +170,14 @@ class Search:
             upper=upper,
             max_steps=max_steps,
             dtype=self.objective.dtype,
-            tolerance=_SIMULATED_TOLERANCE if self.objective.is_simulated else 0.0,
+            tolerance=self.tolerance,
         ):
-            if terms is None or np.array_equal(latest[0], state.at.gradient):
-                terms = latest[1]
+            if seen is None or np.array_equal(latest[0], state.at.gradient):
+                seen = latest[1], latest[2]
             if state.decrement < tolerance:
                 break
-        return Optimum(state, cast(Terms, terms), n_draws, self._adapted_at)
+        terms, x = cast(tuple[Terms, Vector], seen)
+        return Optimum(state, terms, n_draws, self._adapted_at, x)
 
     def resume(self, near: Optimum) -> Optimum:
         """Carry a climb that stopped early on to its end."""

@@ -25,6 +25,9 @@ _STEPS_ON_ONE_PROPOSAL = 4
 _MOST_PROPOSALS = 50
 _MOST_REFITS = 4
 _MOST_MIRRORINGS = 3
+# With automatic draws, a last step of this many standard errors is taken without a look at its end.
+# That leaves about its square in the estimates, and far less than simulation does in their errors.
+_SETTLED = 0.01
 # A failure with fewer draws than this may be the fault of the draws.
 _DRAWS_TO_TRUST_A_FAILURE = 1024
 # Two maxima are the same if no estimate differs by more than this many standard errors.
@@ -91,9 +94,15 @@ def _reopened(search: Search, optimum: Optimum) -> Vector:
     return np.where(optimum.state.held & np.array(is_spread), search.coordinates.start, optimum.x)
 
 
+def first_draws(n_draws: int | AutoDraws) -> int:
+    """With how many a search begins, if its objective takes blocks."""
+    most = n_draws if isinstance(n_draws, int) else n_draws.limit
+    return most if most < 2 * _DRAWS_FAR_AWAY else _DRAWS_FAR_AWAY
+
+
 def _warm_start(search: Search, x: Vector, n_draws: int) -> Vector:
     # Without blocks, each number of draws would compile anew.
-    if n_draws < 2 * _DRAWS_FAR_AWAY or not search.objective.takes_blocks:
+    if first_draws(n_draws) == n_draws or not search.objective.takes_blocks:
         return x
     # Correlations that are free from the first step can lead to a lower, singular maximum.
     if (uncorrelated := search.coordinates.without_correlations(x)) is not None:
@@ -125,19 +134,23 @@ def solve(
 
     fewest = _DRAWS_FAR_AWAY if is_pilot or search.objective.needs_few_draws else _FEWEST_AUTOMATIC
     has_kinks = search.coordinates.has_kinks
+    search.tolerance = max(search.tolerance, min(n_draws.tolerance / 4, _SETTLED) ** 2)
     first = min(fewest * (4 if has_kinks else 1), n_draws.limit)
     x = _warm_start(search, x, first)
 
     def attempt(count: int) -> tuple[Solution, int]:
         nonlocal x
         near = _approach(search, x, count, 0.5)
-        if has_kinks or not near.is_regular(search.coordinates):
+        # The first number of draws is often too few, and is tried before its last steps are taken.
+        if has_kinks or count > first or not near.is_regular(search.coordinates):
             near = _finish(search, near)
         if near.has_failed:
             is_hopeless = near.state.status in (Status.NOT_FINITE, Status.SINGULAR)
             return Solution(near, unknown), 0 if is_hopeless else _DRAWS_TO_TRUST_A_FAILURE
-        optimum, error = near, simulation_error(search, near, at_least=2)
-        if not has_kinks and (error.excess(n_draws.tolerance) <= 1 or count >= n_draws.limit):
+        is_last, optimum = count >= n_draws.limit, near
+        tolerance = None if is_last else n_draws.tolerance
+        error = simulation_error(search, near, at_least=2, tolerance=tolerance, pools=near.converged)
+        if not near.converged and (error.excess(n_draws.tolerance) <= 1 or is_last):
             if not (optimum := _finish(search, near)).converged:
                 return Solution(optimum, unknown), 0
             step = optimum.x - near.x
@@ -145,8 +158,10 @@ def solve(
                 optimum.adapted_at is not near.adapted_at
                 or step @ near.state.at.hessian @ step >= 1
             ):
-                error = simulation_error(search, optimum, at_least=2)
-        x, excess = optimum.x, error.excess(n_draws.tolerance)
+                error = simulation_error(search, optimum, at_least=2, pools=True)
+        if error.hessian is not None:
+            optimum = optimum._replace(terms=optimum.terms._replace(hessian=error.hessian))
+        x, excess = optimum.ahead(search.coordinates), error.excess(n_draws.tolerance)
         wanted = min(sobol_draws_needed(count, excess**0.8), 8 * count) if excess > 1 else 0
         return Solution(optimum, error), wanted
 

@@ -26,6 +26,7 @@ from jaxsim.fitting.request._uniforms import (
     require_method,
     with_enough_draws,
 )
+from jaxsim.models import check
 
 _DEFAULT_DRAWS, _FIRST_DRAWS = AutoDraws(tolerance=0.1, limit=4096), 32
 _MOST_SMOOTHING_BIAS = 0.3
@@ -34,6 +35,7 @@ _LEAST_EFFECTIVE_SHARE = 0.25
 
 def _check(job: Job, method: MSM | Indirect) -> None:
     request, function = job.request, job.problem.moments
+    check(job.spec, job.problem, ~job.coordinates.fixed)
     n_free = int((~job.coordinates.fixed).sum())
     if len(function.names) < n_free:
         raise ModelError(

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import ModelFunction, Problem, by_label
-from jaxsim.runtime import shaped_like
+from jaxsim.runtime import Compiling, Tuning, compiling, shaped_like
 
 Vector = Float[np.ndarray, " param"]
 ByName = Mapping[str, Any] | None
@@ -30,19 +29,19 @@ class Terms(NamedTuple):
     scores: Float[np.ndarray, "unit param"]
 
 
-@eqx.filter_jit
-def _report(function: ModelFunction, stored: PyTree) -> tuple[Array, Array]:
-    return function.report(stored), jax.jacfwd(function.report)(stored)
+def _report(stored: Vector, function: ModelFunction) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (function.report(x),) * 2, has_aux=True)(stored)[::-1]
 
 
-@eqx.filter_jit
-def _store(function: ModelFunction, reported: PyTree) -> Array:
-    return function.store(reported)
+def _store(at: tuple[Vector, Vector], function: ModelFunction) -> tuple[Array, Array, Array]:
+    """The stored values, their Jacobian, and the Hessian of their product with a gradient."""
 
+    def with_slope(x: Array) -> tuple[tuple[Array, Array], Array]:
+        stored, pull_back = jax.vjp(function.store, x)
+        return (stored, pull_back(at[1])[0]), stored
 
-@eqx.filter_jit
-def _store_derivatives(function: ModelFunction, x: Vector, gradient: Vector) -> tuple[Array, Array]:
-    return jax.jacfwd(function.store)(x), jax.hessian(lambda x: gradient @ function.store(x))(x)
+    derivatives, stored = jax.jacfwd(with_slope, has_aux=True)(at[0])
+    return stored, *derivatives
 
 
 class Coordinates:
@@ -87,14 +86,27 @@ class Coordinates:
         self.fixed_values = {self.names[k]: self.lower[k] for k in np.flatnonzero(self.fixed)}
         self.start = self._start(starts | held)
 
+    @property
+    def _report(self) -> Compiling:
+        return compiling(_report, self.lower, self._function, tuning=Tuning.BRIEF)
+
+    @property
+    def _store(self) -> Compiling:
+        return compiling(_store, (self.lower, self.lower), self._function, tuning=Tuning.BRIEF)
+
+    def begin_compiling(self) -> None:
+        """Both ways, so that no later choice of ``start``, ``fixed`` or ``bounds`` must wait."""
+        if self.coupled.any():
+            _ = self._report, self._store
+
     def _start(self, given: dict[int, float]) -> Vector:
         x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self._like)])
         convert = self.is_reported or any(self.coupled[k] for k in given)
         if convert:
-            x = np.array(_report(self._function, x)[0])
+            x = self._report(x)[0].copy()
         x[list(given)] = list(given.values())
         if convert and not self.is_reported:
-            x = np.array(_store(self._function, x))
+            x = self._store((x, 0 * x))[0]
         x = np.clip(x, self.lower, self.upper)
         if convert and not np.isfinite(self.stored(x)).all():
             named = ", ".join(self.names[k] for k in given if self.coupled[k])
@@ -105,12 +117,12 @@ class Coordinates:
         return x
 
     def stored(self, x: Vector) -> Vector:
-        return np.asarray(_store(self._function, x)) if self.is_reported else x
+        return self._store((x, 0 * x))[0] if self.is_reported else x
 
     def stored_jacobian(self, x: Vector) -> Float[np.ndarray, "param param"]:
         if not self.is_reported:
             return np.eye(len(x))
-        return np.asarray(_store_derivatives(self._function, x, 0 * x)[0])
+        return self._store((x, 0 * x))[1]
 
     def params(self, x: Vector) -> PyTree:
         """The stored parameters, shaped like the problem's start."""
@@ -120,8 +132,7 @@ class Coordinates:
         """Derivatives in the stored parameters, as derivatives in these coordinates."""
         if not self.is_reported:
             return terms
-        parts = _store_derivatives(self._function, x, terms.score)
-        jacobian, curvature = map(np.asarray, parts)
+        _, jacobian, curvature = self._store((x, terms.score))
         hessian = jacobian.T @ terms.hessian @ jacobian + curvature
         return Terms(
             terms.value, terms.score @ jacobian, hessian, terms.values, terms.scores @ jacobian
@@ -174,8 +185,7 @@ class Coordinates:
         """The reported values, and their Jacobian in these coordinates."""
         if self.is_reported or not self.coupled.any():
             return x, np.eye(len(x))
-        values, jacobian = _report(self._function, x)
-        return np.asarray(values), np.asarray(jacobian)
+        return self._report(x)
 
 
 def positions_of(name: str, names: Sequence[str]) -> list[int]:

@@ -51,6 +51,8 @@ class Job(NamedTuple):
     clusters: Int[np.ndarray, " unit"] | None
     hardware: Hardware
     progress: Progress
+    is_repeated: bool
+    """Whether many fits of this shape follow, so that a program of its own pays."""
 
     def runner(self, arrays: PyTree = None) -> Runner:
         """The problem's units, or other arrays of theirs, on the fit's devices."""

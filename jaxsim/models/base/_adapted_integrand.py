@@ -61,13 +61,13 @@ class AdaptedIntegrand(AdaptedLikelihood):
             values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(information), information, 0))
             return jnp.maximum(values, 0), vectors
 
-        def slope_and_information(z: Array) -> tuple[Array, Array]:
+        def expansion(z: Array) -> tuple[Array, Array, None]:
             slope, information = expand(flat, z)
             values, vectors = spectrum(information)
-            return slope, vectors * values @ vectors.T
+            return slope, vectors * values @ vectors.T, None
 
         start = jnp.zeros(n, flat.dtype)
-        mode, _ = posterior_mode(lambda z: self._at(params, unit, z), slope_and_information, start)
+        mode, *_ = posterior_mode(lambda z: self._at(params, unit, z), expansion, start)
         (_, information), change = jax.linearize(expand, flat, mode)
         values, vectors = spectrum(information)
         scale = vectors * jax.lax.rsqrt(1 + values)
@@ -86,7 +86,7 @@ class AdaptedIntegrand(AdaptedLikelihood):
         step = flattened(params)[0] - fit.params
         change = fit.scale_moves @ step
         stretch = jnp.tril(change, -1) + jnp.diag(jnp.exp(jnp.diagonal(change)))
-        noise, log_weights = logistic(uniforms)
+        noise, log_weights = logistic(uniforms, self.n_dims)
         z = (fit.mode + fit.mode_moves @ step)[:, None] + fit.scale @ stretch @ noise
         log_weights += fit.log_determinant + jnp.trace(change) - (z**2).sum(axis=0) / 2
         return self._at(params, unit.unit, z) + log_weights

@@ -4,58 +4,83 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.normal import positive_log
+from jaxsim.simulators import cholesky_with_inverse
 
+_Details = TypeVar("_Details")
 _MOST_STEPS = 60
+_BITS_IN_A_UNIFORM = 54
 
 
-def logistic(uniforms: Float[Array, "draw dim"]) -> tuple[Float[Array, "dim draw"], Array]:
+class _Climb(NamedTuple):
+    turns_left: Int[Array | np.int32, ""]
+    z: Float[Array, " dim"]
+    information: Float[Array | np.ndarray, "dim dim"]
+    details: PyTree
+
+
+def logistic(
+    uniforms: Float[Array, "draw dim"], n_used: int | Int[Array, ""]
+) -> tuple[Float[Array, "dim draw"], Float[Array, " draw"]]:
     """Logistic draws, and the log of the normal's constant over their density.
 
     Exponential tails outlast the normal ones that bound any posterior, so the weights are bounded.
     A scale of 0.58 fits the standard normal best. A wider one covers a skewed posterior better, at
-    a cost that grows with the number of dimensions.
+    a cost that grows with the number of dimensions. Those beyond ``n_used`` stay at zero.
     """
-    u, scale = uniforms.T, 0.58 + 0.34 / math.sqrt(uniforms.shape[1])
-    below, above = positive_log(u), positive_log(1 - u)
-    constant = math.log(scale / math.sqrt(math.tau))
-    return scale * (below - above), functools.reduce(operator.add, constant - below - above)
+    count = jnp.asarray(n_used, uniforms.dtype)
+    is_used, scale = np.arange(uniforms.shape[1])[:, None] < n_used, 0.58 + 0.34 / jnp.sqrt(count)
+    odds = jnp.where(is_used, uniforms.T / (1 - uniforms.T), 1)
+    # The density is u (1 - u). As many of these as cannot underflow share one logarithm.
+    densities = jnp.where(is_used, odds / (1 + odds) ** 2, 1)
+    tiny = jnp.finfo(odds.dtype).tiny
+    step = int(math.log2(tiny) // -_BITS_IN_A_UNIFORM)
+    parts = (densities[k : k + step].prod(axis=0) for k in range(0, len(odds), step))
+    log_density = functools.reduce(operator.add, (positive_log(x + tiny) for x in parts))
+    return scale * positive_log(odds), count * jnp.log(scale / math.sqrt(math.tau)) - log_density
 
 
 def posterior_mode(
     log_likelihood: Callable[[Float[Array, "dim point"]], Float[Array, " point"]],
-    slope_and_information: Callable[[Array], tuple[Array, Float[Array, "dim dim"]]],
+    expansion: Callable[[Array], tuple[Array, Float[Array, "dim dim"], _Details]],
     start: Float[Array, " dim"],
-) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
-    """The maximum of a log-likelihood plus a standard normal's log density, and its information.
+) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"], _Details]:
+    """The maximum of a log-likelihood plus a standard normal's log density.
 
-    The information must be positive semidefinite. The mode is only a proposal's centre, so a
-    search that stops early costs efficiency and no accuracy.
+    ``expansion`` gives the log-likelihood's slope, its information, which must be positive
+    semidefinite, and any details. The mode comes with the information of the last step, and with
+    its own details. It is only a proposal's centre, so stopping early costs no accuracy.
     """
-    fractions = jnp.append(2 * 0.5 ** jnp.arange(11, dtype=start.dtype), 0)[::-1]
-    identity = jnp.eye(len(start), dtype=start.dtype)
+    fractions = np.append(0, 0.5 ** np.arange(9, -2, -1)).astype(start.dtype)
+    identity, expansion = np.eye(len(start), dtype=start.dtype), jax.jit(expansion, inline=True)
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, _, z, _ = state
-        slope, information = slope_and_information(z)
-        step = jnp.nan_to_num(
-            jnp.linalg.solve(identity + information, slope - z), posinf=0, neginf=0
-        )
-        trials = z[:, None] + step[:, None] * fractions
+    def improve(state: _Climb) -> _Climb:
+        slope, information, details = expansion(z := state.z)
+        _, inverse = cholesky_with_inverse(identity + information)
+        step = (inverse @ (slope - z)) @ inverse
+        trials = z[:, None] + jnp.where(jnp.isfinite(step), step, 0)[:, None] * fractions
         values = log_likelihood(trials) - (trials**2).sum(axis=0) / 2
         best = jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))
-        return count + 1, values[best] - values[0], trials[:, best], information
+        gains = values[best] - values[0] > 1e-5
+        # The last turn only takes the details, which spares a second copy of the expansion.
+        is_last, left = state.turns_left == 1, state.turns_left - 1
+        return _Climb(
+            jnp.where(gains | is_last, left, 1),
+            jnp.where(is_last, z, trials[:, best]),
+            jnp.where(is_last, state.information, information),
+            details,
+        )
 
-    first = jnp.int32(0), jnp.ones((), start.dtype), start, identity
-    *_, mode, information = jax.lax.while_loop(
-        lambda s: (s[0] < _MOST_STEPS) & (s[1] > 1e-5), improve, first
-    )
-    return mode, information
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(expansion, start)[2])
+    first = _Climb(np.int32(_MOST_STEPS + 1), start, identity, blank)
+    return jax.lax.while_loop(lambda state: state.turns_left > 0, improve, first)[1:]
 
 
 def semidefinite(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

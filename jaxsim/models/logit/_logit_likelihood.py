@@ -9,8 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._functions import Rounded
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS, Marginal
 from jaxsim.models.mixture._mixture import MixtureLikelihood, Terms
+from jaxsim.models.mixture._rounding import rounded_mixing
 from jaxsim.models.mixture._tastes import LogitMixture, of_choices
 from jaxsim.simulators import (
     Derivatives,
@@ -55,6 +57,13 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
     def adapts_by_default(self, data: PyTree) -> bool:
         # One choice says too little about a person's tastes to repay the cost.
         return data["available"].shape[1] > 1
+
+    def rounded(self) -> Rounded | None:
+        # A subclass may read the columns in its own way.
+        if type(self) is not LogitLikelihood or self.mixing.shifts is not None:
+            return None
+        mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=True)
+        return Rounded(_WithIdleDims(mixing, np.array(self.n_dims, np.int32)), columns, places)
 
     def rivals(self, unit: PyTree) -> Rivals:
         order = np.array([*self.mixing.columns, *self.mixing.fixed_columns])
@@ -189,6 +198,14 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         jacobian = jax.jacfwd(coefficients)(mean)
         curvature = jax.hessian(lambda x: score @ coefficients(x))(mean)
         return value, score @ jacobian, jacobian.T @ hessian @ jacobian + curvature
+
+
+class _WithIdleDims(LogitLikelihood):
+    n_used: Int[Array | np.ndarray, ""]
+
+    @property
+    def n_used_dims(self) -> Int[Array, ""]:
+        return jnp.asarray(self.n_used)
 
 
 def logit_derivatives(coefficients: Array, unit: PyTree) -> tuple[Array, Array, Array]:

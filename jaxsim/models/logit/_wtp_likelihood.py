@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._functions import Rounded
 from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._mixture import Terms
+from jaxsim.models.mixture._rounding import rounded_mixing
 from jaxsim.simulators import PerDraw, Rivals, pair_numbers, panel_terms, take
 
 
@@ -39,6 +41,12 @@ class WtpLikelihood(LogitLikelihood):
     @property
     def is_concave(self) -> bool:
         return self.mixing.is_linear and not (self._has_random_scale or self.mixing.bounded)
+
+    def rounded(self) -> Rounded | None:
+        if self.mixing.shifts is not None:
+            return None
+        mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=False)
+        return Rounded(WtpLikelihood(mixing, int(places[self.price])), columns, places)
 
     def in_columns(
         self, random: Float[Array, "row draw"], shared: Float[Array, " shared"]

@@ -7,9 +7,11 @@ standard errors on a long panel. Within the frame they are logistic if the poste
 log-concave, and otherwise come from :class:`Components` that were fitted to its shape.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -30,6 +32,7 @@ from jaxsim.simulators import (
     cholesky_with_inverse,
     log_mean_exp,
     pair_numbers,
+    with_normal_density,
     with_two_derivatives,
 )
 
@@ -42,23 +45,23 @@ class Site(NamedTuple):
     """The log-likelihood's slope in the latent coefficients: ``natural - information @ values``.
 
     The values are those coefficients and then the shared ones. The base draws, as functions of
-    standard normals ``z``, are taken to be ``offset + gain * z``.
+    standard normals ``z``, are taken to be ``offset + gain * z``, or else ``z`` itself.
     """
 
     natural: Float[Array, " row"]
     information: Float[Array, "row value"]
-    offset: Float[Array, " dim"]
-    gain: Float[Array, " dim"]
+    offset: Float[Array, " dim"] | None = None
+    gain: Float[Array, " dim"] | None = None
     components: Components | None = None
 
     def quadratic(self, at: Placement) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
         """The log posterior's slope at zero, and its precision."""
         location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
-        moves = loadings * self.gain
-        values = jnp.append(location + loadings @ self.offset, at.shared)
-        slope = self.natural - self.information @ values
-        information = moves.T @ self.information[:, : len(location)] @ moves
-        return slope @ moves, jnp.eye(len(self.gain), dtype=moves.dtype) + information
+        if self.gain is not None:
+            location, loadings = location + loadings @ self.offset, loadings * self.gain
+        slope = self.natural - self.information @ jnp.concatenate([location, at.shared])
+        information = loadings.T @ self.information[:, : len(location)] @ loadings
+        return slope @ loadings, np.eye(len(information), dtype=slope.dtype) + information
 
     def frame(self, at: Placement, *, is_lower: bool) -> tuple[Float[Array, " dim"], Array, Array]:
         """The normal's centre, a triangular factor of its covariance, and that factor's inverse.
@@ -70,10 +73,6 @@ class Site(NamedTuple):
         turned = np.s_[::-1, ::-1] if is_lower else np.s_[:, :]
         inverse, factor = (x[turned].T for x in cholesky_with_inverse(precision[turned]))
         return factor @ (slope @ factor), factor, inverse
-
-    def noise(self, uniforms: Float[Array, "draw dim"]) -> tuple[Float[Array, "dim draw"], Array]:
-        """Draws in the frame, and the log of the normal's constant over their density."""
-        return logistic(uniforms) if self.components is None else self.components.draw(uniforms)
 
 
 def _stiffening(
@@ -114,14 +113,20 @@ class AdaptedMixture(AdaptedLikelihood):
     def width(self, data: Adapted) -> int:
         return self.mixture.width(data.unit) + 4 * self.n_dims**2
 
+    def _noise(self, site: Site, uniforms: Array) -> tuple[Float[Array, "dim draw"], Array]:
+        """Draws in the frame, and the log of the normal's constant over their density."""
+        if site.components is None:
+            return logistic(uniforms, self.mixture.n_used_dims)
+        return site.components.draw(uniforms)
+
     def _site_among(
         self, terms: Callable[[Array, Array], PerDraw], at: Placement, z: Float[Array, "dim draw"]
     ) -> Site:
         """The quadratic with the log-likelihood's mean slope and curvature among these points."""
         mixing, (matrix, shared, _), n_rows = self.mixing, at, len(at.matrix)
-        base, gain, _ = with_two_derivatives(mixing.base_of_normal, z)
+        base, gain = jax.jvp(mixing.base_of_normal, (z,), (jnp.ones_like(z),))
         latent = matrix[:, :1] + matrix[:, 1:] @ base
-        coefficients, slope, _ = with_two_derivatives(mixing.link, latent)
+        coefficients, slope = jax.jvp(mixing.link, (latent,), (jnp.ones_like(latent),))
         draw = terms(coefficients, shared)
         # The link's own curvature is left out. It would often make the information negative.
         information = -draw.hessian[pair_numbers(n_rows, len(shared))[:n_rows]] * slope[:, None]
@@ -134,6 +139,8 @@ class AdaptedMixture(AdaptedLikelihood):
             is_sound = jnp.isfinite(information.sum() + score.sum())
             information, score = (jnp.where(is_sound, x, 0) for x in (information, score))
         natural = score + information @ jnp.append(latent.mean(axis=1), shared)
+        if not mixing.bounded:
+            return Site(natural, information)
         gain = gain.mean(axis=1)
         return Site(natural, information, base.mean(axis=1) - gain * z.mean(axis=1), gain)
 
@@ -146,13 +153,14 @@ class AdaptedMixture(AdaptedLikelihood):
             latent = at.matrix[:, :1] + at.matrix[:, 1:] @ mixing.base_of_normal(z)
             return mixture.per_draw(unit, mixing.link(latent), at.shared)
 
-        def slope_and_information(z: Array) -> tuple[Array, Array]:
-            slope, precision = self._site_among(terms, at, z[:, None]).quadratic(at)
-            return slope - (precision - identity) @ z, precision - identity
+        def expansion(z: Array) -> tuple[Array, Array, Site]:
+            site = self._site_among(terms, at, z[:, None])
+            slope, precision = site.quadratic(at)
+            return slope - (precision - identity) @ z, precision - identity, site
 
-        mode, information = posterior_mode(log_likelihood, slope_and_information, 0 * identity[0])
+        mode, information, site = posterior_mode(log_likelihood, expansion, 0 * identity[0])
         if mixture.is_concave:
-            return self._site_among(terms, at, mode[:, None])
+            return site
         _, inverse = cholesky_with_inverse(identity + information)
         components, z, weights = fitted_components(log_likelihood, mode, inverse.T @ inverse)
         levels = (np.arange(_DRAWS_FOR_A_QUADRATIC) + 0.5) / _DRAWS_FOR_A_QUADRATIC
@@ -165,22 +173,17 @@ class AdaptedMixture(AdaptedLikelihood):
 
         A bounded coefficient's own row holds only its centre.
         """
-        at, bounded = (
-            self.mixture.place(params, unit.unit),
-            np.array(self.mixing.bounded, dtype=int),
-        )
+        at, bounded = self.mixture.place(params, unit.unit), np.array(self.mixing.bounded, int)
         matrix, shared, constant = at
-        location, loadings = matrix[:, 0], matrix[:, 1:]
-        identity = jnp.eye(self.n_dims, dtype=matrix.dtype)
         centre, factor, _ = unit.proposal.frame(at, is_lower=unit.proposal.components is not None)
-        normals = jnp.column_stack([centre, factor])
-        constant += jnp.log(jnp.where(identity == 1, factor, 1)).sum()
-
-        first = np.eye(1, self.n_dims + 1, dtype=matrix.dtype)
-        is_linear = ~np.isin(np.arange(len(matrix)), bounded)[:, None]
-        latent = location[:, None] @ first + jnp.where(is_linear, loadings, 0) @ normals
-        spreads = loadings[bounded, bounded][:, None] @ first
-        return Placement(jnp.concatenate([latent, normals, spreads]), shared, constant)
+        normals = jnp.concatenate([centre[:, None], factor], axis=1)
+        constant += jnp.log(jnp.where(np.eye(self.n_dims, dtype=bool), factor, 1)).sum()
+        first, spreads = np.eye(1, self.n_dims + 1, dtype=matrix.dtype), []
+        if len(bounded):
+            spreads = [matrix[bounded, bounded + 1][:, None] * first]
+            matrix = matrix.at[bounded, 1:].set(0)
+        latent = matrix @ jnp.concatenate([first, normals])
+        return Placement(jnp.concatenate([latent, normals, *spreads]), shared, constant)
 
     def _split(self, latent: Array) -> tuple[Array, Array, Array]:
         n_rows = len(self.mixing.columns)
@@ -198,7 +201,7 @@ class AdaptedMixture(AdaptedLikelihood):
     ) -> tuple[Float[Array, "row draw"], Float[Array, "row draw"], Float[Array, " draw"]]:
         """Latent values, their coefficients, and log weights whose mean is the likelihood."""
         matrix, shared, constant = self._proposed(params, unit)
-        noise, log_weights = unit.proposal.noise(uniforms)
+        noise, log_weights = self._noise(unit.proposal, uniforms)
         latent = matrix[:, :1] + matrix[:, 1:] @ noise
         values, z, _ = self._split(latent)
 
@@ -213,38 +216,42 @@ class AdaptedMixture(AdaptedLikelihood):
     def __call__(self, params: PyTree, unit: Adapted, uniforms: Array) -> Float[Array, ""]:
         return log_mean_exp(self.weighted_draws(params, unit, uniforms)[2])
 
-    def derivatives(
-        self, params: PyTree, unit: Adapted, uniforms: Float[Array, "draw dim"] | DrawBlocks
-    ) -> Derivatives:
-        """The value, score and Hessian."""
-        mixing, terms = self.mixing, self.mixture.terms(unit.unit)
-        flat, unravel = ravel_pytree(params)
-        n_rows, dims = len(mixing.columns), np.arange(self.n_dims)
-        bounded = np.array(mixing.bounded, dtype=int)
-        acts_on = np.concatenate(
-            [np.arange(n_rows), np.where(np.isin(dims, bounded), dims, 0), bounded]
-        )
+    def _through_links(self, draw: PerDraw, latent: Array) -> PerDraw:
+        """From derivatives in the coefficients to those in the latent rows, with their density."""
+        mixing, (values, z, spreads) = self.mixing, self._split(latent)
+        n_rows, dims, bounded = len(values), np.arange(len(z)), np.array(mixing.bounded, int)
+        acts_on = np.r_[np.arange(n_rows), np.where(np.isin(dims, bounded), dims, 0), bounded]
         diagonal = np.arange(n_rows + len(dims))
         rows = np.append(diagonal, len(diagonal) + np.arange(len(bounded)))
         columns = np.append(diagonal, n_rows + bounded)
 
+        _, slope, second = with_two_derivatives(mixing.link, values)
+        parts = with_two_derivatives(mixing.base_of_normal, z)
+        base, gain, curve, score = (x[bounded] for x in (*parts, draw.score))
+        slope_in_z = jnp.zeros_like(z).at[bounded].set(spreads * gain)
+        second_in_z = jnp.full_like(z, -1).at[bounded].add(score * spreads * curve)
+        slopes = jnp.concatenate([slope, slope_in_z, base])
+        curvature = jnp.concatenate([second * draw.score[:n_rows], second_in_z, score * gain])
+        draw = chain(draw, n_rows, acts_on, slopes, (rows, columns, curvature))
+        prior = jnp.zeros_like(draw.score).at[n_rows : len(diagonal)].set(z)
+        return draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)
+
+    def derivatives(
+        self, params: PyTree, unit: Adapted, uniforms: Float[Array, "draw dim"] | DrawBlocks
+    ) -> Derivatives:
+        """The value, score and Hessian."""
+        terms, (flat, unravel) = self.mixture.terms(unit.unit), ravel_pytree(params)
+
         def integrand(latent: Array, shared: Array, _noise: Array) -> PerDraw:
-            values, z, spreads = self._split(latent)
-            draw = terms(self._coefficients(latent), shared)
-            _, slope, second = with_two_derivatives(mixing.link, values)
-            parts = with_two_derivatives(mixing.base_of_normal, z)
-            base, gain, curve, score = (x[bounded] for x in (*parts, draw.score))
-            slope_in_z = jnp.zeros_like(z).at[bounded].set(spreads * gain)
-            second_in_z = jnp.full_like(z, -1).at[bounded].add(score * spreads * curve)
-            slopes = jnp.concatenate([slope, slope_in_z, base])
-            curvature = jnp.concatenate([second * draw.score[:n_rows], second_in_z, score * gain])
-            draw = chain(draw, n_rows, acts_on, slopes, (rows, columns, curvature))
-            prior = jnp.zeros_like(draw.score).at[n_rows : len(diagonal)].set(z)
-            draw = draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)
+            values, z, _ = self._split(latent)
+            if self.mixing.is_linear and not self.mixing.bounded:
+                draw = with_normal_density(terms(values, shared), len(values), z)
+            else:
+                draw = self._through_links(terms(self._coefficients(latent), shared), latent)
             return draw if self.mixture.is_concave else without_overflow(draw, z)
 
         def place(flat: Array) -> Placement:
             return self._proposed(unravel(flat), unit)
 
-        blocks, noise = DrawBlocks.of(uniforms), unit.proposal.noise
+        blocks, noise = DrawBlocks.of(uniforms), functools.partial(self._noise, unit.proposal)
         return affine_derivatives(place, flat, noise, integrand, blocks, is_linear=False)

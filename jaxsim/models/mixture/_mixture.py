@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, Parameter, UnitLikelihood
 from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
@@ -54,6 +54,11 @@ class MixtureLikelihood(UnitLikelihood):
     @property
     def n_dims(self) -> int:
         return len(self.mixing.dims)
+
+    @property
+    def n_used_dims(self) -> int | Int[Array, ""]:
+        """Any later ones are padding, and have no loadings."""
+        return self.n_dims
 
     @property
     def n_means(self) -> int:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim import normal
 from jaxsim.data import PanelData, PanelDesign, refuse
 from jaxsim.errors import DataError, ModelError
-from jaxsim.models.base._functions import AdaptedLikelihood, Parameter
+from jaxsim.models.base._functions import AdaptedLikelihood, Parameter, Rounded, rounded_count
 from jaxsim.models.base._model import Model, Specification, padding_of, require, require_distinct
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._regression import least_squares, positive_part
@@ -95,6 +95,12 @@ class PanelLikelihood(LatentLikelihood):
     @property
     def n_means(self) -> int:
         return len(self.names)
+
+    def rounded(self) -> Rounded:
+        old, new = self.n_means, rounded_count(self.n_means)
+        places = np.r_[:old, new : new + len(self.errors.parameters)]
+        columns = np.append(np.arange(old), np.full(new - old, -1))
+        return Rounded(dataclasses.replace(self, names=("",) * new), columns, places)
 
     def report(self, stored: Array) -> Array:
         n = len(self.names)

@@ -1,6 +1,7 @@
 """A probit or Tobit with a random effect, as an integral over that effect alone."""
 
 import functools
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def _residual_design(unit: PyTree) -> tuple[Float[Array, "slot value"], Array, A
 
 
 def _log_density(seen: Array, censored: Array, residual: Array) -> Float[Array, "slot draw"]:
-    exact, bounded = normal.log_pdf(residual), normal.log_cdf(residual)
+    exact, bounded = -(residual**2 + math.log(math.tau)) / 2, normal.log_cdf_terms(residual)[0]
     return jnp.where(seen, exact, jnp.where(censored, bounded, 0))
 
 

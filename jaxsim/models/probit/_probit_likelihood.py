@@ -1,5 +1,6 @@
 """Choices and rankings as signs of differences between normal utilities."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim import normal, simulators
-from jaxsim.models.base._functions import Parameter
+from jaxsim.models.base._functions import Parameter, Rounded
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._mixing import Mixing
+from jaxsim.models.mixture._rounding import rounded_mixing
 from jaxsim.models.mixture._tastes import HasTastes, Tastes
 from jaxsim.models.probit._choice_errors import ChoiceErrors
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood
@@ -55,6 +57,12 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
     @property
     def dims_per_slot(self) -> int:
         return len(self.errors.order)
+
+    def rounded(self) -> Rounded:
+        mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=False)
+        of_errors = len(mixing.parameters) + np.arange(len(self.errors.parameters))
+        function = dataclasses.replace(self, mixing=mixing)
+        return Rounded(function, columns, np.append(places, of_errors))
 
     def report(self, stored: Array) -> Array:
         n = len(self.mixing.parameters)
