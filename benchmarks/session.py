@@ -77,5 +77,6 @@ def run(report: Report) -> None:
         "Each package fits these in turn, in one new process with no cache on disk. Times run from "
         "the DataFrame to standard errors. jaxsim runs at its defaults, and xlogit on 500 Halton "
         "draws. Both get the product and the logarithm as ready columns."
-        + f" xlogit did not converge on: {'; '.join(failed)}." * bool(failed)
+        + f" xlogit did not converge on: {'; '.join(failed)}."
+        * bool(failed)
     )

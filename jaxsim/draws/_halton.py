@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from ._bits import Counts, Words, keyed_hash, mix, near_remainder, owen_scramble, place_in_cell, shuffle
+from ._bits import (
+    Counts,
+    Words,
+    keyed_hash,
+    mix,
+    near_remainder,
+    owen_scramble,
+    place_in_cell,
+    shuffle,
+)
 
 # The number of primes below 2¹⁶. The product of two digits then fits in a word.
 MAX_DIMS = 6542

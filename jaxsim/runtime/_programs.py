@@ -60,7 +60,6 @@ def _options(traced: jax.stages.Traced) -> dict[str, bool | int | str]:
     which the code is split takes memory maps, so there are no more parts than cores.
     """
     options: dict[str, bool | int | str] = {
-        **eval(__import__("os").environ.get("XO", "{}")),
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_parallel_codegen_split_count": min(n_cores(), 16),
     }

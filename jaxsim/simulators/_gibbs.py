@@ -7,19 +7,23 @@ expectation propagation. The chains start at its mean and move along the columns
 factor. Each move is an exact conditional draw, so the approximation decides only how fast they mix.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.simulators._cholesky import cholesky_with_inverse
 from jaxsim.simulators._limits import Vector, checked
 
 Matrix = Float[Array, "dim dim"]
 Chains = Float[Array, "dim draw"]
+Walls = Float[Array, "direction 2 dim"]
 
 # A fixed number of rounds keeps the draws continuous in the limits and the covariance.
 _ROUNDS = 20
@@ -31,6 +35,14 @@ _REACH = 40.0
 _TAIL = 0.5 * math.erfc(math.sqrt(1.5))
 _NODES, _WEIGHTS = (_TAIL, 0.5, 1 - _TAIL), (1 / 6, 2 / 3, 1 / 6)
 
+# For a loop's body. Reverse mode then keeps only the loop's state and its truncated draws, and has
+# far less to compile.
+_recomputed = functools.partial(
+    jax.checkpoint,  # type: ignore
+    prevent_cse=False,
+    policy=jax.checkpoint_policies.save_only_these_names("drawn"),
+)
+
 
 def _distance(limit: Array, origin: Array, rate: Array) -> Array:
     """(limit − origin) × rate for a positive rate, with no NaN in the slopes at infinity."""
@@ -38,14 +50,18 @@ def _distance(limit: Array, origin: Array, rate: Array) -> Array:
     return jnp.where(infinite, limit, (jnp.where(infinite, 0, limit) - origin) * rate)
 
 
+@jax.custom_jvp
 def _within(x: Array, lower: Array, upper: Array) -> Array:
     """Undo a step over a limit that rounding made, and leave the slope alone."""
     return stop_gradient(jnp.clip(x, lower, upper)) + (x - stop_gradient(x))
 
 
-def _truncated(u: Array, lower: Array, upper: Array) -> Array:
-    """`normal.truncated` by way of GHK's step, whose derivatives compile several times faster."""
-    u, lower, upper = jnp.broadcast_arrays(u, lower, upper)
+_within.defjvps(lambda change, *_: change, None, None)
+
+
+@jax.jit
+def _drawn(u: Array, lower: Array, upper: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    """`normal.truncated` by way of GHK's step, and its slopes in the three arguments."""
     floor, ceiling = jnp.minimum(upper, 0) - _REACH, jnp.maximum(lower, 0) + _REACH
     lower, upper = (
         jnp.where(lower < floor, floor, lower),
@@ -53,15 +69,27 @@ def _truncated(u: Array, lower: Array, upper: Array) -> Array:
     )
     point = lower >= upper
     a, b = jnp.where(point, -1, lower), jnp.where(point, 1, upper)
-    x = _within(normal.interval_step(u, a, b, b - a).draw, a, b)
-    return jnp.where(point, lower + u * (upper - lower), x)
+    step = normal.interval_step(u, a, b, b - a)
+    x = jnp.where(point, lower + u * (upper - lower), _within(step.draw, a, b))
+    below, above = (jnp.where(point, 1, ratio) for ratio in (step.lower_ratio, step.upper_ratio))
+    return x, (jnp.where(point, upper - lower, step.stretch), (1 - u) * below, u * above)
+
+
+@jax.custom_jvp
+def _truncated(u: Array, lower: Array, upper: Array) -> Array:
+    return _drawn(u, lower, upper)[0]
+
+
+@_truncated.defjvp
+def _truncated_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    x, slopes = _drawn(*primals)
+    x, by_u, by_lower, by_upper = (checkpoint_name(part, "drawn") for part in (x, *slopes))
+    return x, by_u * tangents[0] + by_lower * tangents[1] + by_upper * tangents[2]
 
 
 def _factor_of_inverse(precision: Matrix) -> Matrix:
     """The lower Cholesky factor of a matrix's inverse, found without forming the inverse."""
-    reversed_factor = jnp.linalg.cholesky(precision[::-1, ::-1])
-    identity = jnp.eye(len(precision), dtype=precision.dtype)
-    return solve_triangular(reversed_factor[::-1, ::-1].T, identity, lower=True)
+    return cholesky_with_inverse(precision[::-1, ::-1])[1][::-1, ::-1].T
 
 
 def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vector, Matrix]:
@@ -74,8 +102,8 @@ def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vecto
     nodes, weights = jnp.array(_NODES, dtype)[:, None], jnp.array(_WEIGHTS, dtype)
     off_diagonal = 1 - jnp.eye(len(lower), dtype=dtype)
 
-    def refit(terms: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], tuple]:
-        added, natural = terms
+    def refit(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        added, natural, *_ = state
         factor = _factor_of_inverse(precision + jnp.diag(added))
         cov = factor @ factor.T
         # Each element's distribution without its own term. Subtracting that term would cancel
@@ -85,7 +113,8 @@ def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vecto
         centre = (cov * off_diagonal) @ natural / (variance * own_precision)
 
         rate = jnp.sqrt(own_precision)
-        points = _truncated(nodes, _distance(lower, centre, rate), _distance(upper, centre, rate))
+        limits = _distance(lower, centre, rate), _distance(upper, centre, rate)
+        points = _truncated(*jnp.broadcast_arrays(nodes, *limits))
         shift = weights @ points
         shrinkage = weights @ (points - shift) ** 2 + jnp.finfo(dtype).eps
         mean = centre + shift / rate
@@ -93,37 +122,36 @@ def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vecto
         new_natural = new_added * mean + rate * shift
         added += _DAMPING * (new_added - added)
         natural += _DAMPING * (new_natural - natural)
-        return (added, natural), (mean, factor)
+        return (added, natural, mean, factor), None
 
     zeros = jnp.zeros_like(lower)
-    _, (means, factors) = jax.lax.scan(refit, (zeros, zeros), length=_ROUNDS)
-    return _within(means[-1], lower, upper), factors[-1]
+    first = zeros, zeros, zeros, jnp.zeros_like(precision)
+    (*_, mean, factor), _ = jax.lax.scan(_recomputed(refit), first, length=_ROUNDS)
+    return _within(mean, lower, upper), factor
+
+
+def _walls(directions: Matrix, lower: Vector, upper: Vector) -> tuple[Walls, Walls, Walls]:
+    """For each direction, the limits behind it and those ahead.
+
+    With the others that this gives, ``(limit - x) * rate + never`` is minus the way to each.
+    """
+    speed = jnp.abs(directions)
+    # An entry that is mere rounding meets no limit, and its reciprocal's slopes would overflow.
+    still = speed <= jnp.finfo(speed.dtype).eps * stop_gradient(speed).max(axis=1, keepdims=True)
+    side = np.array([[1], [-1]], speed.dtype)
+    limits = jnp.where(side * directions[:, None] > 0, lower, upper)
+    is_idle = jnp.isinf(limits) | still[:, None]
+    rates = side / jnp.where(is_idle, 1, directions[:, None])
+    return jnp.where(is_idle, 0, limits), rates, jnp.where(is_idle, -jnp.inf, 0).astype(rates.dtype)
 
 
 def _move(
-    x: Chains,
-    u: Float[Array, " draw"],
-    direction: Vector,
-    dual: Vector,
-    lower: Vector,
-    upper: Vector,
+    x: Chains, u: Float[Array, " draw"], direction: Vector, dual: Vector, *walls: Array
 ) -> Chains:
     """Redraw each chain along a direction on which ``dual @ x`` is standard normal."""
-    rising = direction > 0
-    speed = jnp.where(rising, direction, -direction)
-    # An entry that is mere rounding meets no limit, and its reciprocal's slopes would overflow.
-    still = speed <= jnp.finfo(x.dtype).eps * speed.max()
-    rate = 1 / jnp.where(still, 1, speed)[:, None]
-    ahead = jnp.where(still, jnp.inf, jnp.where(rising, upper, -lower))[:, None]
-    behind = jnp.where(still, -jnp.inf, jnp.where(rising, lower, -upper))[:, None]
-    signed = jnp.where(rising[:, None], x, -x)
-    here = dual @ x
-    there = _truncated(
-        u,
-        here + _distance(behind, signed, rate).max(axis=0),
-        here + _distance(ahead, signed, rate).min(axis=0),
-    )
-    return _within(x + direction[:, None] * (there - here), lower[:, None], upper[:, None])
+    limit, rate, never = (part[:, :, None] for part in walls)
+    here, (behind, ahead) = dual @ x, ((limit - x) * rate + never).max(axis=1)
+    return x + direction[:, None] * (_truncated(u, here + behind, here - ahead) - here)
 
 
 @jax.jit
@@ -133,7 +161,9 @@ def _gibbs(
     sd = jnp.linalg.norm(chol, axis=1)
     low, high = (_distance(limit, jnp.zeros_like(sd), 1 / sd) for limit in (lower, upper))
     identity = jnp.eye(len(sd), dtype=sd.dtype)
-    whiten = solve_triangular(chol / sd[:, None], identity, lower=True)
+    whiten = jax.lax.linalg.triangular_solve(
+        chol / sd[:, None], identity, left_side=True, lower=True
+    )
     start, directions = _approximate(low, high, whiten.T @ whiten)
 
     # An element with no room would halt every move that touched it, however slightly.
@@ -142,15 +172,15 @@ def _gibbs(
     directions /= jnp.linalg.norm(whiten @ directions, axis=0)
     duals = (whiten @ directions).T @ whiten
 
-    # Reverse mode would otherwise keep several copies of all chains for every move.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def sweep(x: Chains, u: Chains) -> tuple[Chains, None]:
-        return jax.lax.scan(
-            lambda x, inputs: (_move(x, *inputs, low, high), None), x, (u, directions.T, duals)
-        )
+    def move(x: Chains, inputs: tuple[Array, ...]) -> tuple[Chains, None]:
+        return _within(_move(x, *inputs), low[:, None], high[:, None]), None
 
-    chains = jnp.broadcast_to(start[:, None], (len(sd), len(uniforms)))
-    chains, _ = jax.lax.scan(sweep, chains, jnp.moveaxis(uniforms, 0, -1))
+    n_draws, n_sweeps, n_dims = uniforms.shape
+    by_direction = directions.T, duals, *_walls(directions.T, low, high)
+    by_move = (jnp.tile(x, (n_sweeps, *[1] * (x.ndim - 1))) for x in by_direction)
+    chains = jnp.broadcast_to(start[:, None], (n_dims, n_draws))
+    inputs = uniforms.reshape(n_draws, n_sweeps * n_dims).T, *by_move
+    chains, _ = jax.lax.scan(_recomputed(move), chains, inputs)
     return jnp.where((lower <= upper).all(), _within(chains.T * sd, lower, upper), jnp.nan)
 
 

@@ -1,16 +1,20 @@
 """GHK's recursion over the coordinates of a standardised rectangle."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsim.normal import interval_step
 
 # Steps written out run a third faster than a loop, but each adds to the time to compile.
 _MOST_UNROLLED = 5
+
+_Swept = tuple[Float[Array, "dim draw"], Float[Array, " draw"]]
 
 
 class Rectangle(NamedTuple):
@@ -29,33 +33,47 @@ def remote(dtype: Any) -> float:
     return 1e30 if jnp.finfo(dtype).bits == 64 else 1e8
 
 
-def sweep(
-    box: Rectangle, uniforms: Float[Array, "dim draw"]
-) -> tuple[Float[Array, "dim draw"], Float[Array, " draw"]]:
-    """Draw each coordinate of ``e`` given the earlier ones. Return ``e`` and its log weights."""
+def _step(u: Array, lower: Array | None, upper: Array, shift: Array) -> tuple[Array, Array]:
+    """A draw, and its interval's log probability."""
+    below, width = (None, None) if lower is None else (lower - shift, upper - lower)
+    taken = interval_step(u, below, upper - shift, width)
+    return taken.draw, taken.log_probability
 
-    def step(j: Any, u: Array, shift: Array) -> Any:
-        if box.lower is None:
-            return interval_step(u, None, box.upper[j] - shift, None)
-        low, high = box.lower[j], box.upper[j]
-        return interval_step(u, low - shift, high - shift, high - low)
 
-    if len(uniforms) <= _MOST_UNROLLED:
-        draws, total = [], jnp.zeros_like(uniforms[0])
-        for j, u in enumerate(uniforms):
-            shift = sum((box.slopes[j, k] * e for k, e in enumerate(draws)), jnp.zeros_like(u))
-            taken = step(j, u, shift)
-            draws, total = [*draws, taken.draw], total + taken.log_probability
-        return jnp.stack(draws), total
+def _looped(box: Rectangle, uniforms: Float[Array, "dim draw"]) -> _Swept:
+    def advance(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[_Swept, Array]:
+        (shifts, total), (j, u, lower, upper, column) = carry, inputs
+        shift = jax.lax.dynamic_index_in_dim(shifts, j, 0, False, allow_negative_indices=False)
+        e, log_probability = _step(u, lower, upper, shift)
+        return (shifts + column[:, None] * e, total + log_probability), e
 
-    def advance(carry: tuple[Array, Array], inputs: tuple[Array, Array, Array]) -> Any:
-        (shifts, total), (j, u, column) = carry, inputs
-        taken = step(j, u, shifts[j])
-        return (shifts + column[:, None] * taken.draw, total + taken.log_probability), taken.draw
-
-    inputs, zeros = (jnp.arange(len(uniforms)), uniforms, box.slopes.T), jnp.zeros_like(uniforms)
+    inputs = np.arange(len(uniforms)), uniforms, box.lower, box.upper, box.slopes.T
+    zeros = jnp.zeros_like(uniforms)
     (_, total), stacked = jax.lax.scan(advance, (zeros, zeros[0]), inputs)
     return stacked, total
+
+
+def _written_out(box: Rectangle, uniforms: Float[Array, "dim draw"]) -> _Swept:
+    draws, total = [], jnp.zeros_like(uniforms[0])
+    for j, u in enumerate(uniforms):
+        shift = sum((box.slopes[j, k] * e for k, e in enumerate(draws)), jnp.zeros_like(u))
+        e, log_probability = _step(
+            u, None if box.lower is None else box.lower[j], box.upper[j], shift
+        )
+        draws, total = [*draws, e], total + log_probability
+    return jnp.stack(draws), total
+
+
+# Beyond two steps, derivatives compile sooner as a loop.
+_unrolled = jax.custom_jvp(_written_out)
+_unrolled.defjvp(functools.partial(jax.jvp, _looped))
+
+
+def sweep(box: Rectangle, uniforms: Float[Array, "dim draw"]) -> _Swept:
+    """Draw each coordinate of ``e`` given the earlier ones. Return ``e`` and its log weights."""
+    if len(uniforms) <= 2:
+        return _written_out(box, uniforms)
+    return (_unrolled if len(uniforms) <= _MOST_UNROLLED else _looped)(box, uniforms)
 
 
 def log_mean_exp(logs: Float[Array, "*batch draw"]) -> Float[Array, "*batch"]:

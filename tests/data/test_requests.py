@@ -108,11 +108,11 @@ def test_arrays_larger_than_the_memory_are_refused_before_they_are_made(monkeypa
 LONG_FIT = """
 import os, signal, threading, jaxsim
 from every_model import choices, survey
-from jaxsim.runtime import _programs
+from jaxsim.runtime import _runner
 
 # A test runner may have told its children to ignore the signal.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-in_threads = _programs.in_threads
+in_threads = _runner.in_threads
 
 def announced(*args):
     timer = threading.Timer(0.5, print, ["in a long step"], {"flush": True})
@@ -121,7 +121,7 @@ def announced(*args):
     timer.cancel()
     return found
 
-_programs.in_threads = announced
+_runner.in_threads = announced
 model = jaxsim.MixedLogit("x", random={"x": "normal"})
 try:
     jaxsim.fit(model, choices(survey(n_persons=500)), n_draws=2**28, adapt=False)

@@ -13,7 +13,7 @@ from samples import choice_data, choice_frame, panel_frame
 import jaxsim
 from jaxsim import LatentClassLogit, Logit, MixedLogit, ModelError, fit
 from jaxsim.data import _packing
-from jaxsim.runtime import Padding, Sample, _lengths
+from jaxsim.runtime import Padding, Runner, _lengths
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.SimulationWarning")
 
@@ -40,13 +40,13 @@ def test_a_sample_of_similar_lengths_compiles_once():
 def test_one_long_person_costs_only_their_own_cases(monkeypatch):
     frame = choice_frame(0, 400, 3, sd=(1, 0, 0))
     frame["person"] = frame["person"].clip(lower=60)
-    shapes, run_blocks = set(), Sample.run_blocks
+    shapes, begin = set(), Runner._begin
 
-    def watched(sample, *args):
-        shapes.add(next(x.shape[:2] for x in jax.tree.leaves(sample.data) if x.ndim == 3))
-        return run_blocks(sample, *args)
+    def watched(runner, group, *args):
+        shapes.add(next(x.shape[:2] for x in jax.tree.leaves(group.data) if len(x.shape) == 3))
+        return begin(runner, group, *args)
 
-    monkeypatch.setattr(Sample, "run_blocks", watched)
+    monkeypatch.setattr(Runner, "_begin", watched)
     result = fit(MixedLogit("a + c", random={"a": "normal"}), choice_data(frame), n_draws=16)
     result.predict(), result.elasticities("c")
     assert shapes == {(339, 3), (1, 183)}

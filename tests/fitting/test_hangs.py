@@ -151,27 +151,32 @@ def test_only_a_fork_after_jax_has_started_is_refused(order, expected):
 ABANDONED = """
 import _thread, signal, time, jaxsim
 from every_model import choices, survey
-from jaxsim.runtime import _programs, n_cores
+from jaxsim.runtime import _pieces, _runner, n_cores
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-in_threads, begun = _programs.in_threads, []
+in_threads, begun = _runner.in_threads, {}
 
 def watched(task, pieces, n_threads):
     def counted(piece):
-        begun.append(int((piece >= 0).sum()))
-        if piece is pieces[0]:
+        if piece == 0:
             # Like a signal that comes just before the caller's wait, this one does not wake it.
             time.sleep(0.2)
             _thread.interrupt_main()
         return task(piece)
     return in_threads(counted if len(pieces) > 50 else task, pieces, n_threads)
 
-_programs.in_threads = watched
+def counted_units(plan, piece, units=_pieces.Plan.units):
+    found = units(plan, piece)
+    if len(plan.n_blocks) > 50:
+        begun[piece] = int((found >= 0).sum())
+    return found
+
+_runner.in_threads, _pieces.Plan.units = watched, counted_units
 data = choices(survey(n_persons=2000))
 try:
     jaxsim.fit(jaxsim.MixedLogit("x", random={"x": "normal"}), data, n_draws=2**23, adapt=False)
 except KeyboardInterrupt:
-    print(jaxsim.fit(jaxsim.Logit("x"), data).converged, sum(begun) // n_cores())
+    print(jaxsim.fit(jaxsim.Logit("x"), data).converged, sum(begun.values()) // n_cores())
 """
 
 

@@ -49,7 +49,12 @@ def sobol_draws_needed(n_draws: int, excess: float) -> int:
 
 
 def simulation_error(
-    search: Search, optimum: Optimum, *, at_least: int, tolerance: float | None = None, pools: bool = False
+    search: Search,
+    optimum: Optimum,
+    *,
+    at_least: int,
+    tolerance: float | None = None,
+    pools: bool = False,
 ) -> SimulationError:
     """Add randomisations beyond ``at_least`` only while a few units carry most of the spread.
 

@@ -149,7 +149,9 @@ def solve(
             return Solution(near, unknown), 0 if is_hopeless else _DRAWS_TO_TRUST_A_FAILURE
         is_last, optimum = count >= n_draws.limit, near
         tolerance = None if is_last else n_draws.tolerance
-        error = simulation_error(search, near, at_least=2, tolerance=tolerance, pools=near.converged)
+        error = simulation_error(
+            search, near, at_least=2, tolerance=tolerance, pools=near.converged
+        )
         if not near.converged and (error.excess(n_draws.tolerance) <= 1 or is_last):
             if not (optimum := _finish(search, near)).converged:
                 return Solution(optimum, unknown), 0

@@ -59,7 +59,7 @@ def unidentified_spreads(
     change = covariance_changes(mixing)[tried]
     gram, size = 0, None
     for first in range(0, len(arrays["x"]), 500):
-        x, available = (np.asarray(arrays[key][first : first + 500]) for key in ("x", "available"))
+        x, available = (np.asarray(arrays[key])[first : first + 500] for key in ("x", "available"))
         x = x[..., list(mixing.columns)]
         x = x - np.take_along_axis(x, available.argmax(axis=2)[:, :, None, None], axis=2)
         x = (x * available[..., None]).reshape(len(x), -1, n_rows)
