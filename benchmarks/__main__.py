@@ -1,4 +1,4 @@
-"""Run the named suites, or all but the large one."""
+"""Run the named suites, or all but the two long ones."""
 
 import argparse
 import importlib
@@ -8,6 +8,8 @@ from pathlib import Path
 
 from ._harness import MeasurementError, Report, describe_machine
 
+LONG = "large", "many_models"
+
 
 def main() -> int:
     """Return 1 if an answer was wrong. Missed targets depend on the machine: they only show."""
@@ -15,7 +17,7 @@ def main() -> int:
     suites = sorted(module.name for module in modules if not module.name.startswith("_"))
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=f"one of: {', '.join(suites)}")
-    names = parser.parse_args().names or [name for name in suites if name != "large"]
+    names = parser.parse_args().names or [name for name in suites if name not in LONG]
     if unknown := [name for name in names if name not in suites]:
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(suites)}")
 

@@ -8,6 +8,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import textwrap
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -69,6 +70,29 @@ def recorded_compilations() -> Iterator[list[float]]:
         yield durations
     finally:
         monitoring.unregister_event_duration_listener(listen)
+
+
+@contextmanager
+def earlier_source(report: "Report", commit: str) -> Iterator[str]:
+    """Yield a folder that holds a commit's jaxsim, or nothing if git does not have it."""
+    command = ["git", "archive", commit, "jaxsim"]
+    archive = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
+    if archive.returncode:
+        report.note(f"The comparison with commit {commit} is skipped: git does not have it.")
+        yield ""
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def import_jaxsim(source: str) -> None:
+    """That of an :func:`earlier_source`, or else today's."""
+    sys.path[:0] = [source] * bool(source)
+    import jaxsim
+
+    if not jaxsim.__file__.startswith(source):
+        raise RuntimeError(f"jaxsim came from {jaxsim.__file__}, and not from {source}.")
 
 
 def jax_devices() -> dict[str, Any]:
@@ -140,7 +164,10 @@ class Report:
 
     def table(self, header: Sequence[str], rows: Sequence[Row]) -> None:
         lines = [[*header, "target", "met"]]
-        lines += [[*row.cells, row.target, "yes" if row.met else "NO"] for row in rows]
+        lines += [
+            [*row.cells, row.target, ("yes" if row.met else "NO") * bool(row.target)]
+            for row in rows
+        ]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         print()

@@ -133,7 +133,7 @@ def _curve(fits: Sequence[Fit], reference: dict[str, Any]) -> list[Point]:
 def _speed(report: Report, ours: list[Fit], peer: list[Fit]) -> None:
     first, second = ([side[i]["seconds"] for side in (ours, peer)] for i in range(2))
     rows = [
-        ratio_row("Electricity, second fit", *second, "s", at_least=5),
+        ratio_row("Electricity, second fit", *second, "s", at_least=20),
         ratio_row("Electricity, first fit", *first, "s", at_least=1),
     ]
     report.table(["Default fit", "jaxsim", f"xlogit, {STUDY.n_draws} draws", "ratio"], rows)

@@ -40,7 +40,9 @@ def time_xlogit(name: str, path: str) -> dict[str, Any]:
     return {"fits": [summary(timed(fit_xlogit, STUDIES[name], frame)) for _ in range(2)]}
 
 
-def time_jaxsim(name: str, path: str, n_fits: int = 2, n_copies: int = 1) -> dict[str, Any]:
+def time_jaxsim(
+    name: str, path: str, n_fits: int = 2, n_copies: int = 1, draws: str = "sobol"
+) -> dict[str, Any]:
     """Fits with successive seeds, on copies of the sample that count as different people."""
     import formulaic  # noqa: F401 (imports stay outside the timer)
 
@@ -53,7 +55,7 @@ def time_jaxsim(name: str, path: str, n_fits: int = 2, n_copies: int = 1) -> dic
         for copy in range(n_copies)
     ]
     frame = pd.concat(copies, ignore_index=True)
-    fits = [summary(timed(_fit_textbook, study, frame, seed=seed)) for seed in range(n_fits)]
+    fits = [summary(timed(_fit_textbook, study, frame, seed=k, draws=draws)) for k in range(n_fits)]
     return {"fits": fits, "n_people": frame["person"].nunique()}
 
 
@@ -127,7 +129,10 @@ def _speed(report: Report, paths: dict[str, str]) -> None:
         first, second = ([side["fits"][i]["seconds"] for side in (ours, peer)] for i in range(2))
         if name == "Electricity":
             memory = [side["peak_megabytes"] for side in (ours, peer)]
-            rows.append(ratio_row(f"{label}, second fit", *second, "s", at_least=20))
+            rows.append(ratio_row(f"{label}, second fit", *second, "s", at_least=35))
+            halton = _measure(report, time_jaxsim, name, path=path, draws="halton")["fits"][1]
+            seconds = halton["seconds"], second[1]
+            rows.append(ratio_row(f"{label}, second fit, Halton", *seconds, "s", at_least=35))
             rows.append(ratio_row(f"{label}, first fit", *first, "s", at_least=4))
             rows.append(ratio_row(f"{label}, peak memory", *memory, "MB", at_least=2))
         else:

@@ -1,17 +1,13 @@
 """Electricity by a utility function, as a Mixture and in money, beside the formula."""
 
 import statistics
-import subprocess
-import sys
-import tempfile
 import warnings
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ._harness import Report, Row, measure, ratio_row, timed
+from ._harness import Report, Row, earlier_source, import_jaxsim, measure, ratio_row, timed
 from ._studies import HOW_TO_GET_ELECTRICITY, STUDIES, outside_file
 
 COLUMNS = STUDIES["Electricity"].regressors
@@ -58,11 +54,7 @@ def _fit(name: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
 
 def time_fits(name: str, path: str, source: str = "") -> dict[str, Any]:
     """Default fits after a first, each with a new seed. ``source`` holds another jaxsim."""
-    sys.path[:0] = [source] * bool(source)
-    import jaxsim
-
-    if not jaxsim.__file__.startswith(source):
-        raise RuntimeError(f"jaxsim came from {jaxsim.__file__}, and not from {source}.")
+    import_jaxsim(source)
     frame = pd.read_csv(path)
     return {"fits": [timed(_fit, name, frame, seed=seed) for seed in range(1 + N_SEEDS)][1:]}
 
@@ -95,13 +87,9 @@ def _speed(report: Report, path: str) -> None:
 
 
 def _against_before(report: Report, path: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", BEFORE, "jaxsim"]
-        archive = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
-        if archive.returncode:
-            report.note(f"The comparison with commit {BEFORE} is skipped: git does not have it.")
+    with earlier_source(report, BEFORE) as folder:
+        if not folder:
             return
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         runs = [
             measure(time_fits, name="formula", path=path, source=source)["fits"]
             for source in [folder, ""] * N_ALTERNATIONS

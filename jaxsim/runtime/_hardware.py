@@ -32,14 +32,10 @@ def block_room() -> int:
 
 
 def most_in_a_block(n_units: int, is_cost_known: bool) -> int:
-    """A block is no wider than a worker's units need, rounded up to a few sizes.
-
-    Where empty slots are known to be cheap, all small samples get one size.
-    """
-    if is_cost_known and is_cpu():
-        return 2**10
-    step = 2 ** max(n_units.bit_length() - 3, 0)
-    return max(-(-n_units // step) * step, 2**12 * is_cost_known)
+    """All of a worker's units, and more only where empty slots are known to be cheap."""
+    if not is_cost_known:
+        return n_units
+    return 2**10 if is_cpu() else max(1 << (n_units - 1).bit_length(), 2**12)
 
 
 def bytes_to_keep() -> int:

@@ -35,7 +35,9 @@ class Cut(NamedTuple):
         widest = most_in_a_block(share, load.is_known)
         block = min(max(room // load.held, 1), widest, by_data, by_work)
         # Empty slots take room among the outputs, which may be as large as what a unit holds.
-        n_slots = min(max(_MOST_BLOCKS * room // load.held, widest), by_data)
+        n_slots = min(
+            max(_MOST_BLOCKS * room // load.held, 1 << (widest - 1).bit_length()), by_data
+        )
         capacity = min(n_slots // block, _MOST_BLOCKS)
         return Cut(block, capacity, min(capacity, by_work // block))
 

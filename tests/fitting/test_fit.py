@@ -164,7 +164,7 @@ def test_a_new_seed_or_new_values_compile_nothing(result):
         assert fit(seed=1).llf != result.llf
         fit(FRAME.assign(a=FRAME.a + FRAME.c))
         assert not compilations
-        fit(FRAME[FRAME.person < 77])
+        fit(FRAME.assign(case=FRAME.case + 10**6).pipe(lambda other: pd.concat([FRAME, other])))
         assert compilations
 
 

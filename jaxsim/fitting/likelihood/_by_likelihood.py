@@ -130,7 +130,9 @@ def _objective(
     size = job.hardware.processes.total(sum(leaf.size for leaf in jax.tree.leaves(arrays)))
     is_light = size <= _MOST_NUMBERS_TO_PAD and not job.is_repeated and isinstance(draws, str)
     if is_light and (rounded := function.rounded()):
-        function, like, places = rounded.function, rounded.like, rounded.places
+        function, places = rounded.function, rounded.places
+        mean, scale = np.split(np.zeros(len(function.parameters)), [function.n_means])
+        like = {"mean": mean, "scale": scale}
         arrays, adapted = rounded.arrays(arrays), adapted and function.adapted()
     function = adapted or function
     uniforms = Uniforms(draws, seed, problem.n_units, function.n_dims, dtype)

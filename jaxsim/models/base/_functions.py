@@ -8,9 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._rounded import Rounded
 from jaxsim.runtime import Task
 
 
@@ -142,33 +143,6 @@ class ModelFunction(eqx.Module):
         return False
 
 
-class Rounded(NamedTuple):
-    """The same likelihood in one of a few shapes, so that like models share their programs.
-
-    What is added is idle: columns of zeros, and parameters that stay at zero.
-    """
-
-    function: "UnitLikelihood"
-    columns: Int[np.ndarray, " column"]
-    """Which of the old columns of ``unit["x"]`` each new one is. A negative one is idle."""
-    places: Int[np.ndarray, " param"]
-    """Where each old parameter is among the new."""
-
-    @property
-    def like(self) -> PyTree:
-        n_means, n_params = self.function.n_means, len(self.function.parameters)
-        return {"mean": np.zeros(n_means), "scale": np.zeros(n_params - n_means)}
-
-    def arrays(self, data: PyTree) -> PyTree:
-        return data | {"x": np.where(self.columns < 0, 0, np.asarray(data["x"])[..., self.columns])}
-
-
-def rounded_count(count: int) -> int:
-    """0, 2, 4, 8, 12 and so on."""
-    step = 2 if count <= 2 else 4
-    return -(-count // step) * step
-
-
 class UnitLikelihood(ModelFunction):
     """One unit's log-likelihood."""
 
@@ -185,7 +159,7 @@ class UnitLikelihood(ModelFunction):
         """The same likelihood on draws fitted to each unit, if the model offers that."""
         return None
 
-    def rounded(self) -> Rounded | None:
+    def rounded(self) -> "Rounded[UnitLikelihood] | None":
         return None
 
     @property

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.errors import ModelError
-from jaxsim.models.base._functions import Rounded
+from jaxsim.models.base._rounded import Rounded
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS, Marginal
 from jaxsim.models.mixture._mixture import MixtureLikelihood, Terms
 from jaxsim.models.mixture._rounding import rounded_mixing
@@ -63,7 +63,8 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         if type(self) is not LogitLikelihood or self.mixing.shifts is not None:
             return None
         mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=True)
-        return Rounded(_WithIdleDims(mixing, np.array(self.n_dims, np.int32)), columns, places)
+        function = _WithIdleDims(mixing, np.array(self.n_dims, np.int32))
+        return Rounded(function, columns, places, skips_padding=True)
 
     def rivals(self, unit: PyTree) -> Rivals:
         order = np.array([*self.mixing.columns, *self.mixing.fixed_columns])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
-from jaxsim.models.base._functions import Rounded
+from jaxsim.models.base._rounded import Rounded
 from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._mixture import Terms
@@ -46,7 +46,8 @@ class WtpLikelihood(LogitLikelihood):
         if self.mixing.shifts is not None:
             return None
         mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=False)
-        return Rounded(WtpLikelihood(mixing, int(places[self.price])), columns, places)
+        function = WtpLikelihood(mixing, int(places[self.price]))
+        return Rounded(function, columns, places, skips_padding=True)
 
     def in_columns(
         self, random: Float[Array, "row draw"], shared: Float[Array, " shared"]

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxsim.models.base._functions import Parameter, rounded_count
+from jaxsim.models.base._functions import Parameter
+from jaxsim.models.base._rounded import rounded_count
 from jaxsim.models.mixture._mixing import Mixing
 
 # Beyond this an idle row costs more in one fit than a program does.

@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim import normal
 from jaxsim.data import PanelData, PanelDesign, refuse
 from jaxsim.errors import DataError, ModelError
-from jaxsim.models.base._functions import AdaptedLikelihood, Parameter, Rounded, rounded_count
+from jaxsim.models.base._functions import AdaptedLikelihood, Parameter
 from jaxsim.models.base._model import Model, Specification, padding_of, require, require_distinct
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._regression import least_squares, positive_part
+from jaxsim.models.base._rounded import Rounded, rounded_count
 from jaxsim.models.base._separation import Comparisons
 from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
 from jaxsim.models.panel._censoring import at_limit, heap_inside

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim import normal, simulators
-from jaxsim.models.base._functions import Parameter, Rounded
+from jaxsim.models.base._functions import Parameter
+from jaxsim.models.base._rounded import Rounded
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._mixing import Mixing
 from jaxsim.models.mixture._rounding import rounded_mixing
