@@ -74,7 +74,9 @@ def halton(
     rest, digit = _split(index, bases)
     # Each value of a small base is shuffled once, and then looked up.
     if bases.max() < len(index):
-        table = shuffle(np.arange(bases.max(), dtype=np.uint32) % bases, bases, seeds[0])
+        table = shuffle(
+            jnp.asarray(np.arange(bases.max(), dtype=np.uint32) % bases), bases, seeds[0]
+        )
         first = jnp.take_along_axis(table, digit, axis=1, mode="promise_in_bounds")
     else:
         first = shuffle(digit, bases, seeds[0])

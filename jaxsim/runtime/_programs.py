@@ -11,7 +11,7 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -86,7 +86,7 @@ def _executable(
 class _Skeleton:
     """A pytree less its arrays."""
 
-    structure: jax.tree_util.PyTreeDef
+    structure: jax.tree_util.PyTreeDef  # type: ignore
     others: tuple[Hashable, ...]
 
     def filled(self, arrays: Sequence[Array | None]) -> PyTree:
@@ -98,7 +98,7 @@ def _taken_apart(tree: PyTree) -> tuple[_Skeleton, list[Array | None]]:
     leaves, structure = jax.tree.flatten(tree)
     arrays = [x if eqx.is_array(x) or isinstance(x, jax.ShapeDtypeStruct) else None for x in leaves]
     others = (leaf if x is None else None for leaf, x in zip(leaves, arrays, strict=True))
-    return _Skeleton(structure, tuple(others)), arrays
+    return _Skeleton(structure, tuple(others)), cast(list[Array | None], arrays)
 
 
 class _Program:
@@ -134,7 +134,7 @@ def _shapes(arrays: list[Array | None]) -> Hashable:
     return tuple((x.shape, x.dtype) for x in arrays if x is not None)
 
 
-def _place(piece: PyTree) -> Hashable:
+def _place(piece: PyTree) -> tuple[Hashable, ...]:
     return tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(piece))
 
 

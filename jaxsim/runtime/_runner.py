@@ -35,7 +35,7 @@ class _Group(NamedTuple):
 
 
 def _piece(
-    piece: tuple[tuple[PyTree, Array, list[Array | None], Array], Int[Array, ""]],
+    piece: tuple[tuple[PyTree, Array, PyTree, Array], Int[Array, ""]],
     task: Task,
     streams: list[Stream | None],
     mesh: Mesh | None,
@@ -101,7 +101,7 @@ class Runner:
         def later(group: _Group) -> PyTree:
             shapes, run = self._begin(group, task, uniforms)
             (leaves, structure), cast = jax.tree.flatten(shapes.each), self.hardware.cast
-            values = functools.cache(lambda: [cast(x) for x in jax.tree.leaves(run().each)])
+            values = functools.cache(lambda: jax.tree.map(cast, jax.tree.leaves(run().each)))
 
             def one(k: int, like: jax.ShapeDtypeStruct) -> ByUnit:
                 dtype = cast(np.empty(0, like.dtype)).dtype
@@ -142,7 +142,8 @@ class Runner:
         hardware, (n_units,) = self.hardware, group.weights.shape
         task, streams, given = self._suited(group, task, uniforms)
         arrays = group.data, group.weights, given, group.numbers
-        load = task.load(group.data, [one for one in (*streams, *given) if one is not None])
+        sources: PyTree = [one for one in (*streams, *given) if one is not None]
+        load = task.load(group.data, sources)
         plan = group.plan(Cut.of(load, unit_size(arrays), n_units, hardware))
         like = jax.tree.map(functools.partial(hardware.shape_of_shares, plan.shape), arrays)
         shared, tuning = (task, streams, hardware.mesh), self._tuning

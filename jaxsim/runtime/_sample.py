@@ -86,7 +86,7 @@ class Sample(eqx.Module):
         units, streams = eqx.partition(self, eqx.is_array, is_leaf=_is_stream)
         arrays, rest = eqx.partition((streams, *shared), eqx.is_array)
 
-        def on_shard(split: tuple[Sample, Blocks], arrays: PyTree) -> tuple[PyTree, PyTree]:
+        def on_shard(split: tuple[Sample, Blocks | None], arrays: PyTree) -> tuple[PyTree, PyTree]:
             streams, *shared = eqx.combine(arrays, rest)
             shard = eqx.combine(split[0], streams, is_leaf=_is_stream)
             each, total, _ = loop(shard, split[1], *shared)
@@ -124,9 +124,11 @@ class Sample(eqx.Module):
             sources = (shared if x is None else x for shared, x in zip(common, own, strict=True))
             return task(unit, *(Draws(source, number) for source in sources))  # type: ignore
 
-        return lambda rows, numbers: jax.vmap(one_unit)(
-            *jax.tree.map(rows, (self.data, given)), numbers
-        )
+        def on_a_block(rows: Callable[[Array], Array], numbers: Array) -> Outputs:
+            data, own = jax.tree.map(rows, (self.data, given))
+            return jax.vmap(one_unit)(data, own, numbers)
+
+        return on_a_block
 
     def _no_total(self, task: Task, shapes: Outputs) -> PyTree:
         def zeros(leaf: jax.ShapeDtypeStruct) -> Array:

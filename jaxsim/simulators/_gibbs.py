@@ -12,7 +12,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
@@ -103,7 +102,7 @@ def _approximate(lower: Vector, upper: Vector, precision: Matrix) -> tuple[Vecto
     off_diagonal = 1 - jnp.eye(len(lower), dtype=dtype)
 
     def refit(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        added, natural, *_ = state
+        added, natural = state[:2]
         factor = _factor_of_inverse(precision + jnp.diag(added))
         cov = factor @ factor.T
         # Each element's distribution without its own term. Subtracting that term would cancel
@@ -138,7 +137,7 @@ def _walls(directions: Matrix, lower: Vector, upper: Vector) -> tuple[Walls, Wal
     speed = jnp.abs(directions)
     # An entry that is mere rounding meets no limit, and its reciprocal's slopes would overflow.
     still = speed <= jnp.finfo(speed.dtype).eps * stop_gradient(speed).max(axis=1, keepdims=True)
-    side = np.array([[1], [-1]], speed.dtype)
+    side = jnp.array([[1], [-1]], speed.dtype)
     limits = jnp.where(side * directions[:, None] > 0, lower, upper)
     is_idle = jnp.isinf(limits) | still[:, None]
     rates = side / jnp.where(is_idle, 1, directions[:, None])

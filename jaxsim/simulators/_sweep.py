@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsim.normal import interval_step
 
@@ -41,7 +41,7 @@ def _step(u: Array, lower: Array | None, upper: Array, shift: Array) -> tuple[Ar
 
 
 def _looped(box: Rectangle, uniforms: Float[Array, "dim draw"]) -> _Swept:
-    def advance(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[_Swept, Array]:
+    def advance(carry: tuple[Array, Array], inputs: PyTree) -> tuple[_Swept, Array]:
         (shifts, total), (j, u, lower, upper, column) = carry, inputs
         shift = jax.lax.dynamic_index_in_dim(shifts, j, 0, False, allow_negative_indices=False)
         e, log_probability = _step(u, lower, upper, shift)

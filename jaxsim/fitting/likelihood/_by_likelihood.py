@@ -61,7 +61,7 @@ def by_likelihood(job: Job) -> Outcome:
         if objective.is_adapted:
             search.adapt(coordinates.start)
         objective.begin(coordinates.stored(coordinates.start), first_draws(plan), 0)
-    coordinates.begin_compiling()
+    coordinates.converter()
     check(spec, problem, ~coordinates.fixed)
 
     hidden = processes.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0

@@ -158,9 +158,8 @@ class Search:
             latest[:] = at.gradient, terms, x
             return at if hessian is None else at._replace(hessian=hessian)
 
-        first, seen = start, None
-        if isinstance(start, Optimum):
-            first, seen = start.state, (start.terms, start.terms_at)
+        first = start.state if isinstance(start, Optimum) else start
+        seen = (start.terms, start.terms_at) if isinstance(start, Optimum) else None
         lower, upper = self.coordinates.lower, self.coordinates.upper
         state: Any = None
         for state in newton_steps(

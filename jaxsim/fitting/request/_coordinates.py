@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.fitting.request._options import nearest
@@ -29,19 +30,29 @@ class Terms(NamedTuple):
     scores: Float[np.ndarray, "unit param"]
 
 
-def _report(stored: Vector, function: ModelFunction) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (function.report(x),) * 2, has_aux=True)(stored)[::-1]
+def _converted(
+    point: tuple[Bool[Array, ""], Array, Array], function: ModelFunction
+) -> tuple[Array, Array, Array]:
+    """Values as they are stored or else reported, and their Jacobian.
 
+    Stored ones come with the Hessian of their product with a gradient. One program goes both ways,
+    so that no later choice of ``start``, ``fixed`` or ``bounds`` needs another.
+    """
+    to_stored, x, gradient = point
 
-def _store(at: tuple[Vector, Vector], function: ModelFunction) -> tuple[Array, Array, Array]:
-    """The stored values, their Jacobian, and the Hessian of their product with a gradient."""
+    def stored() -> tuple[Array, Array, Array]:
+        def with_slope(x: Array) -> tuple[tuple[Array, Array], Array]:
+            values, pull_back = jax.vjp(function.store, x)
+            return (values, pull_back(gradient)[0]), values
 
-    def with_slope(x: Array) -> tuple[tuple[Array, Array], Array]:
-        stored, pull_back = jax.vjp(function.store, x)
-        return (stored, pull_back(at[1])[0]), stored
+        derivatives, values = jax.jacfwd(with_slope, has_aux=True)(x)
+        return values, *derivatives
 
-    derivatives, stored = jax.jacfwd(with_slope, has_aux=True)(at[0])
-    return stored, *derivatives
+    def reported() -> tuple[Array, Array, Array]:
+        jacobian, values = jax.jacfwd(lambda x: (function.report(x),) * 2, has_aux=True)(x)
+        return values, jacobian, jnp.zeros_like(jacobian)
+
+    return jax.lax.cond(to_stored, stored, reported)
 
 
 class Coordinates:
@@ -86,18 +97,18 @@ class Coordinates:
         self.fixed_values = {self.names[k]: self.lower[k] for k in np.flatnonzero(self.fixed)}
         self.start = self._start(starts | held)
 
-    @property
-    def _report(self) -> Compiling:
-        return compiling(_report, self.lower, self._function, tuning=Tuning.BRIEF)
+    def converter(self) -> Compiling | None:
+        """Asking for it starts its compiling. Without coupled parameters there is none."""
+        if not self.coupled.any():
+            return None
+        point = np.True_, self.lower, self.lower
+        return compiling(_converted, point, self._function, tuning=Tuning.BRIEF)
 
-    @property
-    def _store(self) -> Compiling:
-        return compiling(_store, (self.lower, self.lower), self._function, tuning=Tuning.BRIEF)
+    def _report(self, x: Vector) -> tuple[Vector, Float[np.ndarray, "param param"]]:
+        return cast(Compiling, self.converter())((np.False_, x, x))[:2]
 
-    def begin_compiling(self) -> None:
-        """Both ways, so that no later choice of ``start``, ``fixed`` or ``bounds`` must wait."""
-        if self.coupled.any():
-            _ = self._report, self._store
+    def _store(self, x: Vector, gradient: Vector | None = None) -> tuple[np.ndarray, ...]:
+        return cast(Compiling, self.converter())((np.True_, x, x if gradient is None else gradient))
 
     def _start(self, given: dict[int, float]) -> Vector:
         x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self._like)])
@@ -106,7 +117,7 @@ class Coordinates:
             x = self._report(x)[0].copy()
         x[list(given)] = list(given.values())
         if convert and not self.is_reported:
-            x = self._store((x, 0 * x))[0]
+            x = self._store(x)[0]
         x = np.clip(x, self.lower, self.upper)
         if convert and not np.isfinite(self.stored(x)).all():
             named = ", ".join(self.names[k] for k in given if self.coupled[k])
@@ -117,12 +128,12 @@ class Coordinates:
         return x
 
     def stored(self, x: Vector) -> Vector:
-        return self._store((x, 0 * x))[0] if self.is_reported else x
+        return self._store(x)[0] if self.is_reported else x
 
     def stored_jacobian(self, x: Vector) -> Float[np.ndarray, "param param"]:
         if not self.is_reported:
             return np.eye(len(x))
-        return self._store((x, 0 * x))[1]
+        return self._store(x)[1]
 
     def params(self, x: Vector) -> PyTree:
         """The stored parameters, shaped like the problem's start."""
@@ -132,7 +143,7 @@ class Coordinates:
         """Derivatives in the stored parameters, as derivatives in these coordinates."""
         if not self.is_reported:
             return terms
-        _, jacobian, curvature = self._store((x, terms.score))
+        _, jacobian, curvature = self._store(x, terms.score)
         hessian = jacobian.T @ terms.hessian @ jacobian + curvature
         return Terms(
             terms.value, terms.score @ jacobian, hessian, terms.values, terms.scores @ jacobian

@@ -20,9 +20,9 @@ _BITS_IN_A_UNIFORM = 54
 
 
 class _Climb(NamedTuple):
-    turns_left: Int[Array | np.int32, ""]
+    turns_left: Int[Array, ""]
     z: Float[Array, " dim"]
-    information: Float[Array | np.ndarray, "dim dim"]
+    information: Float[Array, "dim dim"]
     details: PyTree
 
 
@@ -79,7 +79,7 @@ def posterior_mode(
         )
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(expansion, start)[2])
-    first = _Climb(np.int32(_MOST_STEPS + 1), start, identity, blank)
+    first = _Climb(jnp.int32(_MOST_STEPS + 1), start, jnp.asarray(identity), blank)
     return jax.lax.while_loop(lambda state: state.turns_left > 0, improve, first)[1:]
 
 

@@ -26,7 +26,7 @@ class Rounded(NamedTuple, Generic[_Function]):
             return data
         # In a long and ragged panel one unit sets the length, and the next sample may lack it.
         is_case = np.asarray(data["available"]).any(axis=2)
-        if (length := is_case.shape[1]) <= _SHORT or is_case.mean() > _WELL_FILLED:
+        if (length := data["x"].shape[1]) <= _SHORT or is_case.mean() > _WELL_FILLED:
             return data
         spare = (0, 0), (0, 2 ** (length - 1).bit_length() - length)
         return {key: np.pad(x, spare + ((0, 0),) * (x.ndim - 2)) for key, x in data.items()}

@@ -57,11 +57,11 @@ class Site(NamedTuple):
     def quadratic(self, at: Placement) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
         """The log posterior's slope at zero, and its precision."""
         location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
-        if self.gain is not None:
+        if self.offset is not None and self.gain is not None:
             location, loadings = location + loadings @ self.offset, loadings * self.gain
         slope = self.natural - self.information @ jnp.concatenate([location, at.shared])
         information = loadings.T @ self.information[:, : len(location)] @ loadings
-        return slope @ loadings, np.eye(len(information), dtype=slope.dtype) + information
+        return slope @ loadings, information + np.eye(len(information), dtype=slope.dtype)
 
     def frame(self, at: Placement, *, is_lower: bool) -> tuple[Float[Array, " dim"], Array, Array]:
         """The normal's centre, a triangular factor of its covariance, and that factor's inverse.
