@@ -16,6 +16,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(scope="module")
+def brief_compiling():
+    """For tests of logic on small data, whose time would go to optimising what runs once."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def _outside_file(*parts):
     folder = os.environ.get("JAXSIM_DATA_DIR")
     if not folder:

@@ -17,6 +17,8 @@ from samples import choice_data, choice_frame, panel_frame
 import jaxsim
 from jaxsim import MSM, ModelError, PanelData, models, normal, structural
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 N_DRAWS = 32
 
 

@@ -12,6 +12,8 @@ from scipy import stats
 import jaxsim
 from jaxsim import DataError, ModelError, structural
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 FRAME = survey(n_persons=60).assign(
     seat=lambda f: np.array(["a", "b", "c"])[f.state],
     is_new=lambda f: f.z > 0,

@@ -11,6 +11,8 @@ import jaxsim
 from jaxsim import draws, estimators
 from jaxsim.errors import Status
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 N_UNITS = 150
 
 

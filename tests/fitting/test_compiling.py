@@ -16,6 +16,8 @@ from jaxsim import LatentClassLogit, Logit, MixedLogit, MultinomialProbit, Panel
 from jaxsim.fitting.likelihood import _by_likelihood
 from jaxsim.runtime import _programs, evaluated
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 CHOICES = choice_frame(0, 150, 3, sd=(1.2, 1.0, 0)).assign(
     d=lambda f: np.sin(7 * f.c), near=lambda f: f.d > 0, age=lambda f: np.cos(f.person)
 )

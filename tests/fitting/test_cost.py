@@ -15,7 +15,10 @@ from jaxsim import LatentClassLogit, Logit, MixedLogit, ModelError, fit
 from jaxsim.data import _packing
 from jaxsim.runtime import Padding, Runner, _lengths
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.SimulationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxsim.SimulationWarning"),
+    pytest.mark.usefixtures("brief_compiling"),
+]
 
 
 def assert_same(first, second):

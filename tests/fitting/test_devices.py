@@ -57,7 +57,8 @@ def start(script, *args):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     return subprocess.Popen(
         [sys.executable, "-c", script, *args],
-        env=environment | {"PYTHONPATH": paths, "JAX_PLATFORMS": "cpu"},
+        env=environment
+        | {"PYTHONPATH": paths, "JAX_PLATFORMS": "cpu", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
         stdout=subprocess.PIPE,
         text=True,
     )

@@ -18,6 +18,8 @@ from jaxsim import FitWarning, Likelihood, Logit, MixedLogit, ModelError, PanelD
 from jaxsim.fitting.request._coordinates import Coordinates
 from jaxsim.fitting.request._refitting import changed_options
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 FRAME = choice_frame(0, 120, 4, sd=(0.8, 0, 0)).assign(spare=1.0)
 DATA = choice_data(FRAME)
 PANEL = panel_frame(0, 200, 3)

@@ -13,6 +13,8 @@ from scipy import special, stats
 import jaxsim
 from jaxsim import FitWarning, KrinskyRobb, ModelError
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 FRAME = choice_frame(0, 300, 4, sd=(1.0, 0, 0), ragged=True, gaps=True)
 FRAME["rich"] = FRAME.person % 2
 DATA = choice_data(FRAME)

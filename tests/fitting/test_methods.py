@@ -14,6 +14,8 @@ from samples import (
 import jaxsim
 from jaxsim import MASS, MSM, MSS, FitWarning, ModelError, SimulationWarning
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 WHEEZE, UNION = ("wheeze_probit", "ar1"), ("union_probit", "random_effect_ar1")
 TRAVEL, YOGURT = ("travel_probit", None), ("yogurt", "")
 GIBBS, REJECT = MSS(simulator="gibbs"), MSS(simulator="accept_reject")

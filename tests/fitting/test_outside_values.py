@@ -13,6 +13,8 @@ from jaxsim import normal
 from jaxsim.models.base._tracing import traced
 from jaxsim.structural import DynamicChoice
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 Y = np.random.default_rng(0).normal(1, 1, 200)
 CHOICES = pd.DataFrame({"state": 0, "choice": (Y > 0.5) * 1})
 OUTSIDE = {}

@@ -9,6 +9,8 @@ from scipy import special, stats
 import jaxsim
 from jaxsim import MixedLogit, PanelTobit, draws, normal
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 CHOICES = choice_data(choice_frame(1, 10, 5, sd=(0.5, 0.5, 0), ragged=True, gaps=True))
 PANEL = jaxsim.PanelData(panel_frame(0, 10, 4, gaps=True), unit="unit", time="time")
 

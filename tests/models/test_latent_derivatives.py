@@ -7,6 +7,8 @@ from samples import choice_data, choice_frame, panel_frame
 import jaxsim
 from jaxsim import LatentNormal, MultinomialProbit, PanelProbit, PanelTobit
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 PANEL = jaxsim.PanelData(panel_frame(0, 15, 4, gaps=True), unit="unit", time="time")
 
 

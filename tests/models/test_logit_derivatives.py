@@ -4,6 +4,8 @@ from samples import choice_data, choice_frame
 
 from jaxsim import Logit, MixedLogit
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 KINDS = ["normal", "lognormal", "negative_lognormal", "censored_normal", "triangular", "uniform"]
 NORMAL = dict.fromkeys("abc", "normal")
 

@@ -13,6 +13,8 @@ from samples import choice_data, choice_frame, swissmetro
 import jaxsim
 from jaxsim import DataError, FitWarning, LatentClassLogit, Logit, MixedLogit, ModelError, fit
 
+pytestmark = pytest.mark.usefixtures("brief_compiling")
+
 FRAME = choice_frame(0, 150, 5, sd=(0.8, 0.3, 0), ragged=True, gaps=True)
 FRAME = FRAME.assign(
     time=np.exp(FRAME.a / 2),
