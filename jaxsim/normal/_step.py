@@ -35,8 +35,22 @@ class Step(NamedTuple):
     lower_ratio: Any = None
 
 
-def _solve(u: Values, rest: Values, a: Values | None, b: Values, width: Any) -> Step:
-    """The step for a ≤ −|b|. Below zero, masses and densities are in units of φ(b)."""
+class _Masses(NamedTuple):
+    """Those of an interval with a ≤ −|b|. Below zero, masses and densities are in units of φ(b)."""
+
+    log_unit: Values
+    before: Values | int
+    within: Values
+    beyond: Values
+    at_a: Values | None
+    at_b: Values
+    height: Values
+    """φ(b), in no such unit."""
+    rate: Values
+    """The hazard at |b|."""
+
+
+def _masses(a: Values | None, b: Values, width: Any) -> _Masses:
     tiny, eps = jnp.finfo(b.dtype).tiny, jnp.finfo(b.dtype).eps
     negative = b < 0
     height, rate = _PEAK * jnp.exp(-0.5 * b * b), hazard(jnp.where(negative, -b, b))
@@ -54,9 +68,25 @@ def _solve(u: Values, rest: Values, a: Values | None, b: Values, width: Any) -> 
         width = jnp.where(narrow, width, 0)
         trapezoid = width / 2 * (at_a + at_b + width / 6 * (b * at_b - a * at_a))
         mass = jnp.where(narrow, trapezoid, mass - before)
-    mass = jnp.maximum(mass, tiny)
     log_unit = offset - 0.5 * near * near - LOG_ROOT_TWO_PI
+    return _Masses(log_unit, before, jnp.maximum(mass, tiny), beyond, at_a, at_b, height, rate)
 
+
+@jax.jit
+def interval_rates(lower: Values, upper: Values) -> tuple[Values, Values, Values]:
+    """A step's log probability, lower rate and upper rate, without its draw or a derivative."""
+    flip = lower + upper > 0
+    of = _masses(jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper), upper - lower)
+    at_a, at_b = (height * (1 / of.within) for height in (of.at_a, of.at_b))  # type: ignore
+    log_probability = of.log_unit + positive_log(of.within)
+    return log_probability, jnp.where(flip, at_b, at_a), jnp.where(flip, at_a, at_b)
+
+
+def _solve(u: Values, rest: Values, a: Values | None, b: Values, width: Any) -> Step:
+    """The step for a ≤ −|b|."""
+    log_unit, before, mass, beyond, at_a, at_b, height, rate = _masses(a, b, width)
+    tiny, negative = jnp.finfo(b.dtype).tiny, b < 0
+    near, offset = jnp.where(negative, b, 0), jnp.where(negative, 0, LOG_ROOT_TWO_PI)
     below, above = before + u * mass, beyond + rest * mass
     from_middle = below * jnp.where(negative, height, 1) - 0.5
     is_low, far = from_middle < 0, b < _FAR

@@ -27,7 +27,7 @@ from jaxsim.simulators._importance import importance
 from jaxsim.simulators._inverse_probability import inverse_probability
 from jaxsim.simulators._logit_kernel import logit_kernel
 from jaxsim.simulators._logit_terms import Rivals as Rivals
-from jaxsim.simulators._logit_terms import choice_probabilities as choice_probabilities
+from jaxsim.simulators._logit_terms import mean_probabilities as mean_probabilities
 from jaxsim.simulators._logit_terms import panel_terms as panel_terms
 from jaxsim.simulators._logit_terms import single_case_terms as single_case_terms
 from jaxsim.simulators._logit_terms import utility_terms as utility_terms

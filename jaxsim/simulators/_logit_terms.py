@@ -70,16 +70,17 @@ def _expected(x: Array, shares: Array) -> Float[Array, "case column draw"]:
     return functools.reduce(operator.add, terms)
 
 
-def choice_probabilities(
+def mean_probabilities(
     utility: Float[Array, "case alternative draw"], available: Bool[Array, "case alternative"]
-) -> Float[Array, "case alternative draw"]:
-    """Zero where unavailable, and one in an empty case. It takes no logarithm."""
+) -> Float[Array, "case alternative"]:
+    """Over the draws. They are zero where unavailable, and one in an empty case."""
     is_empty = ~available.any(axis=1, keepdims=True)[:, :, None]
     masked = jnp.where(available[:, :, None], utility, jnp.where(is_empty, 0, -jnp.inf))
     top = _fold(jnp.maximum, jnp.max, jax.lax.stop_gradient(masked).swapaxes(0, 1))
     odds = bounded_exp(masked - top[:, None])
-    total = _fold(operator.add, jnp.sum, odds.swapaxes(0, 1))[:, None]
-    return odds * jnp.where(is_empty, 1, 1 / total)
+    total = _fold(operator.add, jnp.sum, odds.swapaxes(0, 1))
+    means = jnp.einsum("tjr,tr->tj", odds, 1 / total) / utility.shape[2]
+    return jnp.where(is_empty[:, 0], 1, means)
 
 
 def single_case_terms(

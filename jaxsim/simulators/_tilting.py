@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsim.normal import interval_step
+from jaxsim.normal import interval_rates
 from jaxsim.simulators._sweep import Rectangle, remote
 
 _MOST_STEPS = 40
@@ -17,10 +17,10 @@ _MOST_STEPS = 40
 
 def _truncated_moments(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """A standard normal's log probability of an interval, and its mean and variance there."""
-    step = interval_step(jnp.full_like(upper, 0.5), lower, upper, upper - lower)
-    mean = step.lower_rate - step.upper_rate
-    variance = 1 + step.lower_rate * (lower - mean) - step.upper_rate * (upper - mean)
-    return step.log_probability, jnp.clip(mean, lower, upper), jnp.clip(variance, 1e-12, 1)
+    log_probability, at_lower, at_upper = interval_rates(lower, upper)
+    mean = at_lower - at_upper
+    variance = 1 + at_lower * (lower - mean) - at_upper * (upper - mean)
+    return log_probability, jnp.clip(mean, lower, upper), jnp.clip(variance, 1e-12, 1)
 
 
 def tightest_first(

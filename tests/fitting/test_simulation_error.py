@@ -152,3 +152,17 @@ def test_several_starts_find_and_list_each_maximum():
 def test_starts_that_meet_at_one_maximum_are_counted_once():
     result = jaxsim.fit(*LOGIT, n_starts=5)
     assert result.maxima.index.get_level_values("starts").tolist() == [5]
+
+
+def test_the_mean_hessian_of_automatic_draws_gives_steadier_standard_errors():
+    def errors(n_draws, seeds):
+        options = {"n_draws": n_draws, "adapt": False, "cov": "hessian"}
+        return np.log([fit_and_see(*LOGIT, seed=seed, **options)[0].bse for seed in seeds])
+
+    exact, seeds = errors(2**14, [99]), range(20)
+    pooled, own = (
+        np.sqrt(np.mean((errors(n_draws, seeds) - exact) ** 2))
+        for n_draws in (AutoDraws(tolerance=1e-6, limit=512), 512)
+    )
+    # Three randomisations would leave 0.58 of the noise, but the estimates' own error remains.
+    assert pooled < 0.85 * own

@@ -4,6 +4,8 @@ The score is the expectation, given what is seen, of the latent vector's own sco
 in its first two moments, so the simulators differ only in how they draw it.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -85,7 +87,8 @@ class LatentScore(Equations):
         def one(part: PyTree, places: PyTree) -> tuple[Array, Array]:
             latent = likelihood.latent(params, part)
             turn = arrangement(latent, natural_places(latent) if places is None else places, True)
-            e, weights = self._draw(conditioned(latent, turn, True)[0], uniforms)
+            layout = dataclasses.replace(likelihood.layout, two_sided=True)
+            e, weights = self._draw(conditioned(latent, turn, layout)[0], uniforms)
             inverse = cholesky_with_inverse(turn @ latent.used_cov @ turn.T)[1] @ turn
             is_seen = latent.lower == latent.upper
             seen_part = inverse @ jnp.where(is_seen, latent.lower - latent.mean, 0)

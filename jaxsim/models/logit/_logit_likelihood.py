@@ -21,8 +21,8 @@ from jaxsim.simulators import (
     Placement,
     Rivals,
     affine_derivatives,
-    choice_probabilities,
     log_choice_probabilities,
+    mean_probabilities,
     panel_terms,
     single_case_terms,
 )
@@ -98,7 +98,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
         utilities = self._drawn_utilities(unit, *self.drawn(params, unit, uniforms))
-        return choice_probabilities(utilities, unit["available"]).mean(axis=2)
+        return mean_probabilities(utilities, unit["available"])
 
     def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
         mean = self.mixing.own_mean(params["mean"], unit)

@@ -157,7 +157,8 @@ class _PanelSpecification(Specification):
         self.title = f"Panel {'Tobit' if censoring else 'probit'}, {structure} errors"
         errors = PanelErrors.of(structure, data, has_sigma=censoring is not None)
         alone = errors.is_independent
-        layout = Layout(1 if alone else data.max_periods, separate=alone, is_exact=alone)
+        size = 1 if alone else data.max_periods
+        layout = Layout(size, separate=alone, is_exact=alone, may_be_seen=censoring is not None)
         self.log_likelihood = PanelLikelihood(layout, self.design.names, errors, censoring)
         require_distinct([parameter.name for parameter in self.log_likelihood.parameters])
 

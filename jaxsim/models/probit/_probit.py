@@ -147,7 +147,7 @@ class _ProbitSpecification(ChoiceSpecification):
     def _layout(self, data: ChoiceData) -> Layout:
         separate = data.max_cases > 1 and not self._is_linked
         size = (len(self.alternatives) - 1) * (1 if separate else data.max_cases)
-        return Layout(size, separate=separate, is_exact=size == 1)
+        return Layout(size, separate=separate, is_exact=size == 1, may_be_seen=False)
 
     def _times(self, data: ChoiceData) -> np.ndarray:
         if self.log_likelihood.errors.serial is None or data.time is None:

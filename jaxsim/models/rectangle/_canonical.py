@@ -67,6 +67,8 @@ class Layout:
     """Whether at most one coordinate is ever bounded, so that nothing needs simulating."""
     two_sided: bool = False
     """Whether a coordinate may lie between two different finite limits."""
+    may_be_seen: bool = True
+    """Whether a coordinate's value may be known exactly."""
 
 
 def natural_places(latent: Latent) -> Int[Array, " dim"]:
@@ -84,8 +86,9 @@ def arrangement(latent: Latent, places: Array, two_sided: bool) -> Float[Array, 
     return jnp.where(jnp.arange(len(places))[:, None] == places, sign, 0)
 
 
-def conditioned(latent: Latent, turn: Array, two_sided: bool) -> tuple[Rectangle, Float[Array, ""]]:
+def conditioned(latent: Latent, turn: Array, layout: Layout) -> tuple[Rectangle, Float[Array, ""]]:
     """The rectangle that is left given the seen coordinates, and their log density."""
+    two_sided = layout.two_sided
     far, identity = remote(turn.dtype), jnp.eye(len(turn), dtype=turn.dtype)
 
     def moved(flags: Array) -> Array:
@@ -102,15 +105,14 @@ def conditioned(latent: Latent, turn: Array, two_sided: bool) -> tuple[Rectangle
     upper = latent.upper
     if not two_sided:
         upper = jnp.where(upper == jnp.inf, latent.lower, upper)
-    top = centred(upper)
-    e = jnp.where(seen, inverse @ top, 0)
-    log_density = jnp.where(seen, normal.log_pdf(e), 0).sum()
-    log_density -= jnp.log(jnp.where(seen & (identity == 1), chol, 1)).sum()
+    top, shift, log_density = centred(upper), 0, jnp.zeros((), turn.dtype)
+    if layout.may_be_seen:
+        e = jnp.where(seen, inverse @ top, 0)
+        shift, log_density = chol @ e, jnp.where(seen, normal.log_pdf(e), 0).sum()
+        log_density -= jnp.log(jnp.where(seen & (identity == 1), chol, 1)).sum()
 
     def standardised(limit: Array, given: Array, side: int) -> Array:
-        return jnp.where(
-            bounded & ~moved(jnp.isinf(given)), per_sd @ (limit - chol @ e), side * far
-        )
+        return jnp.where(bounded & ~moved(jnp.isinf(given)), per_sd @ (limit - shift), side * far)
 
     lower = standardised(centred(latent.lower), latent.lower, -1) if two_sided else None
     linked = bounded[:, None] & bounded & (identity == 0)
@@ -189,7 +191,7 @@ class LatentLikelihood(UnitLikelihood):
         turn = arrangement(latent, places, two_sided)
 
         def place(params: PyTree) -> tuple[Rectangle, Array]:
-            box, constant = conditioned(self.latent(params, part), turn, two_sided)
+            box, constant = conditioned(self.latent(params, part), turn, self.layout)
             return (tilted(box, tilt), constant - tilt @ tilt / 2) if proposal else (box, constant)
 
         return place, tilt, (turn < 0).any(axis=1)
