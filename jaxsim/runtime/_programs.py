@@ -4,10 +4,12 @@ JAX holds a program for as long as its function lives. So each program has a fun
 which is let go when the program has long been unused. No other cache is touched.
 """
 
+import atexit
 import concurrent.futures
 import dataclasses
 import enum
 import functools
+import gc
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -128,6 +130,14 @@ class _Program:
 @functools.lru_cache(_MOST_PROGRAMS)
 def _kept(function: Callable, skeleton: _Skeleton, *variant: Hashable) -> _Program:
     return _Program(function, skeleton)
+
+
+@atexit.register
+def _let_go() -> None:
+    """While JAX's caches still stand. Freed along with them, the programs can crash the exit."""
+    if _kept.cache_info().currsize:
+        _kept.cache_clear()
+        gc.collect()
 
 
 def _shapes(arrays: list[Array | None]) -> Hashable:
