@@ -4,12 +4,10 @@ JAX holds a program for as long as its function lives. So each program has a fun
 which is let go when the program has long been unused. No other cache is touched.
 """
 
-import atexit
 import concurrent.futures
 import dataclasses
 import enum
 import functools
-import gc
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -132,14 +130,6 @@ def _kept(function: Callable, skeleton: _Skeleton, *variant: Hashable) -> _Progr
     return _Program(function, skeleton)
 
 
-@atexit.register
-def _let_go() -> None:
-    """While JAX's caches still stand. Freed along with them, the programs can crash the exit."""
-    if _kept.cache_info().currsize:
-        _kept.cache_clear()
-        gc.collect()
-
-
 def _shapes(arrays: list[Array | None]) -> Hashable:
     return tuple((x.shape, x.dtype) for x in arrays if x is not None)
 
@@ -198,12 +188,11 @@ def mapped(
 
 def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """``equinox.filter_jit`` for whatever may call a model's functions. It cannot wait for ever."""
+    program = eqx.filter_jit(without_deadlock(function))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
         require_unforked()
-        skeleton, arrays = _taken_apart((args, options))
-        outputs, values = _kept(function, skeleton, _shapes(arrays)).jitted(arrays)
-        return outputs.filled(values)
+        return program(*args, **options)
 
     return call
