@@ -1,11 +1,13 @@
 """Fixtures for real data and reference answers, which live outside the repository."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
 
 import jax
 import pytest
+from accelerators import like_a_gpu
 
 # The suite's time is mostly compilation, and these are the quicker emitters, which fit uses.
 # Later releases abort on the flag. With a worker on each core, compiling in parts only adds work.
@@ -14,6 +16,16 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu-sizes", action="store_true", help="give every test a GPU's block sizes")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _block_sizes(request):
+    with like_a_gpu() if request.config.getoption("--gpu-sizes") else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -5,12 +5,14 @@ import functools
 import pickle
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import simulated
 import structures
+from accelerators import fit_faults, like_a_gpu, recorded_programs
 from numpy.testing import assert_allclose
 from samples import choice_data, choice_frame, panel_frame
 
@@ -274,10 +276,11 @@ class Fitted:
         data = self.data if data is None else data
         return jaxsim.fit(self.case.model, data, **self.options | options)
 
-    def assert_alike(self, one, other):
+    def assert_alike(self, one, other, tolerance=None):
+        tolerance = tolerance or self.tolerance
         errors = other.bse.fillna(1)
-        assert_allclose((one.params - other.params) / errors, 0, atol=self.tolerance)
-        assert_allclose(one.bse, other.bse, rtol=self.tolerance)
+        assert_allclose((one.params - other.params) / errors, 0, atol=tolerance)
+        assert_allclose(one.bse, other.bse, rtol=tolerance)
 
 
 def check_weights(fitted):
@@ -385,6 +388,27 @@ def check_covariances(fitted):
         fitted.assert_alike(result.with_cov("robust", cluster), fitted.fit(cluster=cluster))
 
 
+def check_other_hardware(fitted):
+    result = fitted.result
+    with like_a_gpu(), recorded_programs() as programs:
+        wide, single = fitted.fit(), fitted.fit(dtype="float32")
+        predicted = predictions(wide)
+        assert fit_faults(programs) == []
+    # Only the order of sums differs. A search in float32 stops 0.003 standard errors short.
+    assert_allclose(predicted, predictions(result), atol=1e-8)
+    fitted.assert_alike(wide, result, 1e-7)
+    fitted.assert_alike(single, result, max(fitted.tolerance, 0.02))
+    assert "float64" not in single.message and not single.params.equals(result.params)
+
+
+def check_storing(fitted):
+    model, start = fitted.case.model, fitted.case.options.get("start")
+    takes_start = isinstance(model, models.ModelWithStart)
+    problem = model.bind(fitted.data, **{"start": start} if takes_start else {})
+    named = jax.jit(lambda: problem.report(problem.store(fitted.result.params)))()
+    assert_allclose(pd.Series(named, dtype=float)[fitted.result.params.index], fitted.result.params)
+
+
 # One test for each model, so that only one worker compiles it.
 @pytest.mark.parametrize("name", CASES)
 def test_the_contract(name, tmp_path):
@@ -394,6 +418,8 @@ def test_the_contract(name, tmp_path):
     check_effects(fitted)
     check_held_values(fitted)
     check_covariances(fitted)
+    check_other_hardware(fitted)
+    check_storing(fitted)
 
 
 def test_a_weighted_demand_has_the_errors_of_weighted_least_squares():

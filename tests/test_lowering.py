@@ -5,7 +5,6 @@ A host callback would break both.
 
 import json
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +16,7 @@ import numpy as np
 import optax
 import pytest
 import simulated
+from accelerators import coarse_products, cuda_text, like_a_gpu, off_the_device
 from every_model import MODELS, START, survey
 from samples import choice_data, choice_frame, panel_frame
 
@@ -24,16 +24,19 @@ import jaxsim
 from jaxsim import draws, estimators, models, normal, simulators
 
 ROOT = Path(__file__).parent.parent
-# Kernels of CUDA's libraries, and annotations that the compiler removes.
-ON_THE_DEVICE = re.compile(r"cu(solver|blas|sparse|da)?_\w+|Sharding|xla\.sdy\.\w+")
 
 
 def host_calls(function, *args):
-    """The custom calls in a function's CUDA program that do not run on the device."""
-    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
-    targets = re.findall(r'(?:custom_call @"?|call_target_name = ")([\w.$]+)', text)
-    assert len(targets) == text.count("stablehlo.custom_call")
-    return sorted({target for target in targets if not ON_THE_DEVICE.fullmatch(target)})
+    """The custom calls that do not run on the device. In float32, also any product of ten bits."""
+    with like_a_gpu():
+        double = cuda_text(jax.jit(function).trace(*args))
+        with jax.enable_x64(False):
+            single = cuda_text(jax.jit(function).trace(*jax.tree.map(in_float32, args)))
+    return off_the_device(double) + coarse_products(single)
+
+
+def in_float32(leaf):
+    return np.asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf
 
 
 def test_a_callback_and_a_cpu_kernel_are_noticed():
@@ -44,6 +47,11 @@ def test_a_callback_and_a_cpu_kernel_are_noticed():
     # Without a GPU JAX refuses to lower a callback, and with one it is a custom call.
     with pytest.raises((ValueError, AssertionError), match="callback|lowering platform"):
         assert not host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2)), "callback"
+
+
+def test_a_product_of_default_precision_is_noticed():
+    assert len(host_calls(lambda x: x @ x, np.eye(2))) == 1
+    assert host_calls(lambda x: jnp.matmul(x, x, precision="highest"), np.eye(2)) == []
 
 
 UPPER = np.array([1.0, 2.0, np.inf])

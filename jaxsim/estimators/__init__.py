@@ -35,6 +35,7 @@ from jaxsim.estimators._likelihood import derivatives_task as derivatives_task
 from jaxsim.estimators._likelihood import takes_blocks as takes_blocks
 from jaxsim.estimators._minibatch import Minibatch
 from jaxsim.estimators._msl import msl
+from jaxsim.estimators._msl import total_log_likelihood as total_log_likelihood
 from jaxsim.estimators._msm import msm, mss
 from jaxsim.estimators._simulation_error import MOST_RANDOMISATIONS as MOST_RANDOMISATIONS
 from jaxsim.estimators._simulation_error import MslError as MslError

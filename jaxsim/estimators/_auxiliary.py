@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.estimators._covariance import hessian_cov
 from jaxsim.estimators._likelihood import LogLikelihood
 from jaxsim.estimators._msl import msl
+from jaxsim.normal import full_precision
 from jaxsim.runtime import flattened
 from jaxsim.solvers import Quadratic, implicit_minimum, newton
 
@@ -71,12 +72,14 @@ class _OnColumns(_Regression):
 
 
 class _Linear(_Regression):
+    @full_precision
     def __call__(self, data: PyTree) -> Vector:
         y, x = self._design(data)
         coefficients = hessian_cov(x.T @ x) @ (y @ x)
         squares = ((y - x @ coefficients) ** 2).sum()
         return jnp.append(coefficients, jnp.sqrt(squares / (x != 0).any(axis=1).sum()))
 
+    @full_precision
     def score(self, estimates: Vector, data: PyTree) -> Vector:
         y, x = self._design(data)
         residuals, count = y - x @ estimates[:-1], (x != 0).any(axis=1).sum()
@@ -122,6 +125,7 @@ class BinaryLogit(_OnColumns):
     The outcome may lie between zero and one, as a smoothed one does. Separation gives NaN.
     """
 
+    @full_precision
     def __call__(self, data: PyTree) -> Vector:
         y, x = self._design(data)
 
@@ -140,6 +144,7 @@ class BinaryLogit(_OnColumns):
         b, status = implicit_minimum(loss, solve, jnp.zeros_like(far), -far, far)
         return jnp.where(status == 0, b, jnp.nan)
 
+    @full_precision
     def score(self, estimates: Vector, data: PyTree) -> Vector:
         y, x = self._design(data)
         return (y - jax.nn.sigmoid(x @ estimates)) @ x / len(y)
@@ -163,10 +168,12 @@ class Auxiliary(eqx.Module):
         shared = jnp.zeros((1, 0)) if self.uniforms is None else self.uniforms
         return jnp.broadcast_to(shared, (len(jax.tree.leaves(data)[0]), *shared.shape))
 
+    @full_precision
     def __call__(self, data: PyTree) -> Vector:
         estimate = msl(self.log_likelihood, self.start, data, self._draws(data), cov=None)
         return jnp.where(estimate.converged, flattened(estimate.params)[0], jnp.nan)
 
+    @full_precision
     def score(self, estimates: Vector, data: PyTree) -> Vector:
         params_at = flattened(jax.tree.map(jnp.asarray, self.start))[1]
         each = jax.vmap(self.log_likelihood, (None, 0, 0))

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxsim.estimators import _series
+from jaxsim.runtime import side_by_side
 
 MATCHINGS = ("average", "pooled", "score")
 _FEWEST_ROWS = 20
@@ -83,9 +84,16 @@ class Binding(eqx.Module):
         if _series.is_series(simulate, uniforms):
             return _series.statistics(simulate, self.measure, uniforms)
         size = _series.batch_size(uniforms, _NUMBERS_IN_THE_CACHE)
-        return jax.lax.map(
-            lambda own: self.measure(simulate(own)), uniforms, batch_size=size if size > 1 else None
-        )
+        return side_by_side(lambda own: self.measure(simulate(own)), uniforms, size)
+
+    def terms(self, params: PyTree, data: PyTree, uniforms: PyTree) -> Float[Array, "term moment"]:
+        """Its value is their mean. There is one for each data set, or one if those are pooled."""
+        if not self.is_pooled:
+            return self.each(params, data, uniforms)
+        samples = jax.vmap(lambda own: self.simulate(params, data, own))(uniforms)
+        return self.measure(
+            jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]) if x.ndim > 1 else x[0], samples)
+        )[None]
 
     def linear(
         self,
@@ -93,33 +101,26 @@ class Binding(eqx.Module):
         x: Array,
         data: PyTree,
         uniforms: PyTree,
-    ) -> tuple[Float[Array, " moment"], Float[Array, "moment param"]]:
-        """The value at ``params_of(x)``, and its Jacobian in ``x``."""
+    ) -> tuple[Float[Array, "term moment"], Float[Array, "term moment param"]]:
+        """The terms at ``params_of(x)``, and their Jacobians in ``x``."""
 
         def simulate(x: Array, own: PyTree) -> PyTree:
             return self.simulate(params_of(x), data, own)
 
         def alone(own: PyTree) -> tuple[Array, Array]:
             value, along = jax.linearize(lambda x: self.measure(simulate(x, own)), x)
-            return value, jax.lax.map(along, jnp.eye(len(x), dtype=x.dtype)).T
+            return value, side_by_side(along, jnp.eye(len(x), dtype=x.dtype)).T
 
         if not self.is_pooled and _series.is_series(functools.partial(simulate, x), uniforms):
-            values, jacobians = _series.linearised(simulate, self.measure, x, uniforms)
-        elif not self.is_pooled and _series.width(uniforms) >= _NUMBERS_WORTH_A_PASS:
-            # A large data set's derivatives in all the parameters at once would overflow the cache.
-            values, jacobians = jax.lax.map(alone, uniforms)
-        else:
-            twice = jax.jacfwd(lambda x: (self(params_of(x), data, uniforms),) * 2, has_aux=True)
-            return twice(x)[::-1]
-        return values.mean(axis=0), jacobians.mean(axis=0)
+            return _series.linearised(simulate, self.measure, x, uniforms)
+        if not self.is_pooled and _series.width(uniforms) >= _NUMBERS_WORTH_A_PASS:
+            # A large data set's derivatives in all the parameters at once would overflow a cache.
+            return side_by_side(alone, uniforms)
+        twice = jax.jacfwd(lambda x: (self.terms(params_of(x), data, uniforms),) * 2, has_aux=True)
+        return twice(x)[::-1]
 
     def __call__(self, params: PyTree, data: PyTree, uniforms: PyTree) -> Float[Array, " moment"]:
-        if not self.is_pooled:
-            return self.each(params, data, uniforms).mean(axis=0)
-        samples = jax.vmap(lambda own: self.simulate(params, data, own))(uniforms)
-        return self.measure(
-            jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]) if x.ndim > 1 else x[0], samples)
-        )
+        return self.terms(params, data, uniforms).mean(axis=0)
 
     def fresh(self, params: PyTree, data: PyTree, key: PRNGKeyArray, like: Array) -> Array:
         """The statistic of one more data set, on pseudo-random uniforms."""

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsim.normal import full_precision
+
 Square = Float[Array | np.ndarray, "param param"]
 Scores = Float[Array | np.ndarray, "unit param"]
 Weights = Float[Array | np.ndarray, " unit"]
@@ -23,6 +25,7 @@ def namespace(*arrays: object) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+@full_precision
 def hessian_cov(information: Square) -> Square:
     """The inverse of the information."""
     xp = namespace(information)
@@ -33,17 +36,20 @@ def hessian_cov(information: Square) -> Square:
     return (inverse + inverse.T) / 2
 
 
+@full_precision
 def opg_cov(scores: Scores, weights: Weights) -> Square:
     r"""The inverse of :math:`\sum_i w_i s_i s_i'`."""
     return hessian_cov(scores.T @ (weights[:, None] * scores))
 
 
+@full_precision
 def sandwich_cov(information: Square, scores: Scores, weights: Weights) -> Square:
     r""":math:`A^{-1} (\sum_i w_i^2 s_i s_i') A^{-1}`, with :math:`A` the information."""
     influence = (weights[:, None] * scores) @ hessian_cov(information)
     return influence.T @ influence
 
 
+@full_precision
 def clustered_cov(
     information: Square,
     scores: Scores,

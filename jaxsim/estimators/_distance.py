@@ -21,6 +21,7 @@ from jaxsim.estimators._gmm import (
     sensitivity,
 )
 from jaxsim.estimators._kinks import jacobian_across_kinks
+from jaxsim.estimators._whitening import is_single, whitening
 from jaxsim.runtime import flattened
 from jaxsim.solvers import Quadratic, implicit_minimum, newton
 
@@ -56,6 +57,10 @@ class Options(NamedTuple):
         return Options(weighting, cov is not None, max_steps, has_error)
 
 
+def _along(function: Callable[[Vector], PyTree], origin: Vector, basis: Array) -> Callable:
+    return lambda z: function(origin + basis @ z)
+
+
 def minimum_distance(
     total: Callable[[Vector], Float[Array, " moment"]],
     variances: Variances,
@@ -68,6 +73,21 @@ def minimum_distance(
 ) -> Estimate:
     """With ``has_jumps``, the derivative of ``total`` is that of a smooth stand-in."""
     (lower, upper), (x, params_at), weighting = bounds, flattened(start), options.weighting
+    basis = jnp.eye(len(x), dtype=x.dtype)
+    if is_single(x):
+        # A parameter with a bound keeps its own axis, so that the bounds stay a box.
+        is_open, slopes = (
+            jnp.isinf(lower) & jnp.isinf(upper),
+            jax.jacfwd(total)(jnp.clip(x, *bounds)),
+        )
+        scale = jnp.sqrt(jnp.diagonal(inverse_diagonal(variances.at_start(jnp.clip(x, *bounds)))))
+        basis, is_needed = whitening(scale[:, None] * slopes, is_open)
+        origin = jax.lax.stop_gradient(jnp.where(is_needed & is_open, x, 0))
+        x, total = x - origin, _along(total, origin, basis)
+        variances = Variances(*(_along(one, origin, basis) for one in variances))
+        estimates_at = _along(params_at, origin, basis)
+    else:
+        estimates_at = params_at
     limits = {"lower": lower, "upper": upper, "max_steps": options.max_steps}
 
     def minimise(x: Array, matrix: Array, variance: Weighting) -> tuple[Array, tuple]:
@@ -107,7 +127,7 @@ def minimum_distance(
             scale = inverse_diagonal(variance)
             jacobian = jacobian_across_kinks(total, at, jacobian, scale, bounds, n_units)
         response, unknown = (
-            sensitivity(jacobian, matrix, held),
+            basis @ sensitivity(jacobian, matrix, held),
             (held & (lower < upper)) | ~converged,
         )
 
@@ -120,4 +140,4 @@ def minimum_distance(
             error = params_at(jnp.sqrt(jnp.abs(jnp.diag(of_estimates(variances.simulation(at))))))
     objective, (status, n_steps) = value @ matrix @ value, jnp.array([status, n_steps], jnp.int32)
     j_statistic = objective if isinstance(weighting, str) and weighting == "optimal" else None
-    return Estimate(params_at(x), cov, objective, converged, status, n_steps, j_statistic, error)
+    return Estimate(estimates_at(x), cov, objective, converged, status, n_steps, j_statistic, error)

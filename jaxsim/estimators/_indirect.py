@@ -12,7 +12,7 @@ from jaxsim.estimators._arguments import start_and_bounds
 from jaxsim.estimators._binding import Binding, n_replicates, reshuffled
 from jaxsim.estimators._distance import Options, Variances, minimum_distance
 from jaxsim.estimators._estimate import Estimate
-from jaxsim.runtime import Devices, Sample, Task, compiled, flattened, mesh_of
+from jaxsim.runtime import Devices, Sample, Task, compiled, flattened, mesh_of, side_by_side
 
 
 def indirect_inference(
@@ -105,7 +105,7 @@ def _estimate(
         return (observed - simulated).astype(x.dtype)
 
     def spread(draw: Callable[[Array], Array], seed: int, n: int) -> Array:
-        values = jax.lax.map(draw, jax.random.split(jax.random.key(seed), n))
+        values = side_by_side(draw, jax.random.split(jax.random.key(seed), n))
         centred = values - values.mean(axis=0)
         return centred.T @ centred / (n - 1)
 

@@ -74,12 +74,17 @@ def values_task(function: LogLikelihood, params: PyTree, n_draws: int) -> Task:
     return _LikelihoodTask(_value, function, params, n_draws)
 
 
-def derivatives_task(function: LogLikelihood, params: PyTree, n_draws: int | np.ndarray) -> Task:
+def derivatives_task(
+    function: LogLikelihood, params: PyTree, n_draws: int | np.ndarray, n_units: int
+) -> Task:
     """Each unit's value and score, and the total Hessian.
 
     With ``n_draws`` as an array, one program serves any number, if the function takes blocks.
     """
     if takes_blocks(function):
-        return _LikelihoodTask(_derivatives, function, params, n_draws, draws_at_once(int(n_draws)))
+        at_once = draws_at_once(int(n_draws), n_units)
+        if isinstance(n_draws, int):
+            at_once = min(at_once, 1 << (n_draws - 1).bit_length())
+        return _LikelihoodTask(_derivatives, function, params, n_draws, at_once)
     n_params = sum(leaf.size for leaf in jax.tree.leaves(params) if eqx.is_inexact_array(leaf))
     return _LikelihoodTask(_derivatives, function, params, n_draws, n_passes=n_params)

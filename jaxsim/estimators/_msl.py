@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsim.draws import Stream
 from jaxsim.errors import Status
 from jaxsim.estimators._arguments import checked_arguments
-from jaxsim.estimators._covariance import Square, covariance, has_one_group
+from jaxsim.estimators._covariance import covariance, has_one_group
 from jaxsim.estimators._estimate import Estimate
 from jaxsim.estimators._kinks import (
     ROUNDS_AMONG_KINKS,
@@ -31,6 +31,7 @@ from jaxsim.estimators._simulation_error import (
     msl_error,
     randomised,
 )
+from jaxsim.estimators._whitening import Maximum, is_single, whitened
 from jaxsim.runtime import Devices, Outputs, Sample, compiled, flattened, mesh_of
 from jaxsim.solvers import (
     MOST_FOR_A_HESSIAN,
@@ -105,6 +106,27 @@ def msl(
     return _estimate(log_likelihood, *arguments, *options)
 
 
+def total_log_likelihood(
+    log_likelihood: LogLikelihood,
+    params: PyTree,
+    data: PyTree,
+    uniforms: Float[Array, "unit draw dim"] | Stream,
+    weights: Float[Array, " unit"],
+) -> Float[Array, ""]:
+    """What :func:`msl` maximises."""
+    unbounded = None, None
+    arguments = checked_arguments(log_likelihood, params, data, uniforms, weights, None, unbounded)
+    return _compiled_total(log_likelihood, *arguments[:2], None)
+
+
+def _total(function: LogLikelihood, params: PyTree, sample: Sample, mesh: Mesh | None) -> Array:
+    task = values_task(function, params, sample.uniforms[0].shape[1])
+    return jnp.sum(sample.weights * sample.run(task, mesh).each)
+
+
+_compiled_total = compiled(_total)
+
+
 def _among_kinks(
     quadratic: Callable[[Array], Quadratic], x: Array, lower: Array, upper: Array, max_steps: int
 ) -> NewtonState:
@@ -151,14 +173,16 @@ def _estimate(
     mean_weight = jax.lax.stop_gradient(jnp.abs(weights).mean())
 
     def objective(x: Array) -> Array:
-        values = sample.run(values_task(log_likelihood, params_at(x), n_draws), mesh).each
-        return -jnp.sum(weights * values)
+        return -_total(log_likelihood, params_at(x), sample, mesh)
 
     def derivatives(x: Array, sample: Sample = sample) -> Outputs:
-        return sample.run(derivatives_task(log_likelihood, params_at(x), n_draws), mesh)
+        return sample.run(derivatives_task(log_likelihood, params_at(x), n_draws, n_units), mesh)
+
+    # Its calls share one trace.
+    at_own_draws = jax.jit(derivatives, inline=True)
 
     def quadratic(x: Array) -> Quadratic:
-        (values, scores), hessian, _ = derivatives(x)
+        (values, scores), hessian, _ = at_own_draws(x)
         return Quadratic(*(-s / mean_weight for s in (weights @ values, weights @ scores, hessian)))
 
     def batch_loss(params: PyTree, batch: Array) -> Array:
@@ -166,35 +190,43 @@ def _estimate(
         values = sample.run_blocks(task, sample.blocks_of(task, batch)).each.ravel()[: len(batch)]
         return -jnp.mean(weights[batch] * values) / mean_weight
 
-    def simulation_error(x: Array, information: Square, held: Array) -> Array:
+    def simulation_error(found: Maximum, held: Array) -> Array:
         def run(number: Array) -> tuple[Array, Array]:
             other = dataclasses.replace(sample, uniforms=(randomised(uniforms, number),))
-            return derivatives(x, other).each
+            return derivatives(found.x, other).each
 
         values, scores = jax.lax.map(run, jnp.arange(MOST_RANDOMISATIONS))
-        inverse = covariance("hessian", information, scores[0], weights, None, held)
-        error = msl_error(
-            values, jnp.where(held, 0, scores), weights, inverse, are_shared(uniforms)
-        )
-        return jnp.asarray(error.root_mean_square(jnp.eye(len(x))), x.dtype)
+        scores = jnp.where(held, 0, scores) @ found.basis
+        inverse = covariance("hessian", found.information, scores[0], weights, None, held)
+        error = msl_error(values, scores, weights, inverse, are_shared(uniforms))
+        return jnp.asarray(error.root_mean_square(found.basis), found.x.dtype)
 
-    def by_newton(x: Array, n_steps: int) -> tuple[Array, Array, Array, tuple]:
+    def maximum(x: Array, n_steps: int) -> tuple[Maximum, Array]:
         if has_kinks := getattr(log_likelihood, "has_kinks", False):
             state = _among_kinks(quadratic, x, lower, upper, n_steps)
         else:
             state = newton(quadratic, x, lower=lower, upper=upper, max_steps=n_steps)
-        x, held, cov, error = jnp.asarray(state.x), jnp.asarray(state.held), None, None
-        if kind is not None or has_error:
-            (_, scores), hessian, _ = derivatives(x)
-            information = mean_weight * state.at.hessian if has_kinks else -hessian
-            unknown = (held & (lower < upper)) | (state.status != Status.CONVERGED.value)
-            if has_error:
-                error = jnp.where(unknown, jnp.nan, simulation_error(x, information, held))
-            if kind is not None:
-                cov = covariance(kind, information, scores, weights, cluster, held)
-                unknown |= (kind != "hessian") & has_one_group(weights, cluster)
-                cov = jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov)
-        return x, state.status, state.n_steps, (cov, error)
+        x, held = jnp.asarray(state.x), jnp.asarray(state.held)
+        (_, scores), hessian, _ = at_own_draws(x)
+        information = mean_weight * state.at.hessian if has_kinks else -hessian
+        parts = (part.astype(x.dtype) for part in (scores, information, jnp.eye(len(x))))
+        found = Maximum(x, state.status, state.n_steps, *parts)
+        if is_single(x) and not has_kinks:
+            functions = objective, lambda x: at_own_draws(x).each[1].astype(x.dtype)
+            found = whitened(found, held, *functions, weights, (lower, upper))
+        return found, held
+
+    def by_newton(x: Array, n_steps: int) -> tuple[Array, Array, Array, tuple]:
+        (found, held), cov, error = maximum(x, n_steps), None, None
+        unknown = (held & (lower < upper)) | (found.status != Status.CONVERGED.value)
+        if has_error:
+            error = jnp.where(unknown, jnp.nan, simulation_error(found, held))
+        if kind is not None:
+            cov = covariance(kind, found.information, found.scores, weights, cluster, held)
+            cov = found.basis @ cov @ found.basis.T
+            unknown |= (kind != "hessian") & has_one_group(weights, cluster)
+            cov = jnp.where(unknown[:, None] | unknown[None, :], jnp.nan, cov)
+        return found.x, found.status, found.n_steps, (cov, error)
 
     def solve(x: Array) -> tuple[Array, PyTree]:
         errors = None, None

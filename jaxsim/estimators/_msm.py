@@ -28,6 +28,7 @@ from jaxsim.estimators._simulation_error import (
     noise_of_total,
     randomised,
 )
+from jaxsim.estimators._whitening import is_single, whitening
 from jaxsim.runtime import Devices, Processes, Sample, Task, compiled, flattened, mesh_of
 
 UnitFunction = Callable[[PyTree, PyTree, Float[Array, "draw dim"]], PyTree]
@@ -120,10 +121,18 @@ def _estimate(
     centered: bool,
     mesh: Mesh | None,
 ) -> Estimate:
-    params_at, weights, (uniforms,) = flattened(start)[1], sample.weights, sample.uniforms
+    (flat, params_at), weights, (uniforms,) = flattened(start), sample.weights, sample.uniforms
+    basis = None
 
     def each_unit(x: Array, which: UnitFunction = function, sample: Sample = sample) -> Moments:
-        return sample.run(Task(_vector, which, params_at(x)), mesh).each.astype(x.dtype)
+        rows = sample.run(Task(_vector, which, params_at(x)), mesh).each.astype(x.dtype)
+        return rows if basis is None else rows @ basis
+
+    if is_single(flat) and isinstance(options.weighting, str):
+        rows = weights[:, None] * each_unit(jnp.clip(flat, lower, upper))
+        # Under any other weighting, mixing the moments would make another estimator.
+        if options.weighting == "optimal" or rows.shape[1] == len(flat):
+            basis, _ = whitening(rows, jnp.ones(rows.shape[1], bool))
 
     def total(x: Array) -> Array:
         value = weights @ each_unit(x)

@@ -1,7 +1,7 @@
 """Simulators that loop over a long time, and so need their own order of work.
 
 Each turn of a loop has a fixed cost, so it should advance many data sets and derivatives at once.
-The statistic is quickest on one data set and one derivative at a time, which stay in the cache.
+On a CPU the statistic is quickest on one data set and one derivative at a time, in the cache.
 """
 
 import math
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, Float, PyTree
+
+from jaxsim.runtime import in_batches, side_by_side
 
 _LONG_LOOP, _LONG_SERIES, _NUMBERS_AT_ONCE = 256, 2**11, 2**22
 
@@ -42,20 +44,11 @@ def is_series(simulate: Callable[[PyTree], PyTree], inputs: PyTree) -> bool:
     return _has_long_loop(jax.make_jaxpr(lambda own: simulate(own))(first).jaxpr)
 
 
-def _in_batches(function: Callable[[PyTree], PyTree], inputs: PyTree, n_numbers: int) -> PyTree:
-    size = batch_size(inputs, n_numbers)
-    batches = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), inputs)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.lax.map(function, batches)
-    )
-
-
 def statistics(
     simulate: Callable[[PyTree], PyTree], measure: Callable[[PyTree], Array], inputs: PyTree
 ) -> Float[Array, "draw moment"]:
-    return _in_batches(
-        lambda batch: jax.lax.map(measure, jax.vmap(simulate)(batch)), inputs, _NUMBERS_AT_ONCE
-    )
+    size = batch_size(inputs, _NUMBERS_AT_ONCE)
+    return in_batches(lambda batch: side_by_side(measure, jax.vmap(simulate)(batch)), inputs, size)
 
 
 def linearised(
@@ -80,12 +73,9 @@ def linearised(
         # A data set of whole numbers has no tangents to loop over.
         each = jnp.arange(len(x))
         value, along = jax.linearize(lambda own: measure(eqx.combine(own, rest)), floats)
-        return value, jax.lax.map(
+        return value, side_by_side(
             lambda k: along(jax.tree.map(lambda leaf: leaf[k], tangents)), each
         ).T
 
-    return _in_batches(
-        lambda batch: jax.lax.map(measured, jax.vmap(made)(batch)),
-        inputs,
-        _NUMBERS_AT_ONCE // len(x),
-    )
+    size = batch_size(inputs, _NUMBERS_AT_ONCE // len(x))
+    return in_batches(lambda batch: side_by_side(measured, jax.vmap(made)(batch)), inputs, size)

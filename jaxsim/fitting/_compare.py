@@ -9,8 +9,8 @@ from jaxsim.errors import ModelError, require_count
 from jaxsim.fitting._result import Result
 from jaxsim.fitting.report._summary import kind_of_errors
 from jaxsim.fitting.report._table import Cell, Row, Table
-from jaxsim.fitting.request._coordinates import positions_of
 from jaxsim.fitting.request._options import nearest
+from jaxsim.models import positions_of
 
 _SCALES = {
     "log": ("†", "On the log scale: it describes the logarithm of a lognormal coefficient's size."),

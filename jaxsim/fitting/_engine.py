@@ -17,6 +17,7 @@ from jaxsim.errors import (
     require_count,
     require_unforked,
 )
+from jaxsim.fitting._rounding import beyond_single_precision
 from jaxsim.fitting.inference._covariance import checked_clusters
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.likelihood._by_likelihood import by_likelihood
@@ -25,7 +26,7 @@ from jaxsim.fitting.request._coordinates import Coordinates
 from jaxsim.fitting.request._limits import require_within_limits
 from jaxsim.fitting.request._methods import MSM, Indirect, checked_method
 from jaxsim.fitting.request._progress import Progress
-from jaxsim.fitting.request._record import Fit, Job, Request, cov_kinds_of
+from jaxsim.fitting.request._record import Fit, Job, Outcome, Request, cov_kinds_of
 from jaxsim.fitting.request._refitting import changed_options
 from jaxsim.models import Model
 from jaxsim.runtime import Hardware, one_blas_thread
@@ -45,7 +46,12 @@ def fit_quietly(
     data = model._tidied(private(data))
     hardware = Hardware.of(request.devices, request.dtype)
     processes = hardware.processes
-    with jax.enable_x64(True), one_blas_thread(), Progress(request.progress) as bar:
+    with (
+        jax.enable_x64(True),
+        hardware.chosen(),
+        one_blas_thread(),
+        Progress(request.progress) as bar,
+    ):
         with for_a_fit():
             spec = model.specify(data, request.start)
             require_within_limits(spec, request)
@@ -67,28 +73,25 @@ def fit_quietly(
         )
         if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
             spec, problem = narrowed, narrowed.problem(data)
-        solve = by_moments if problem.log_likelihood is None else by_likelihood
-        outcome = solve(
-            Job(
-                spec,
-                data,
-                problem,
-                coordinates,
-                request,
-                method,
-                clusters,
-                hardware,
-                bar,
-                is_repeated,
-            )
-        )
+        checked = request, method, clusters, hardware, bar, is_repeated
+        outcome = _solved(Job(spec, data, problem, coordinates, *checked))
         doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
         message = " ".join([outcome.message, *doubts, *spec.notes])
         outcome = outcome._replace(message=message, doubts=doubts)
         n_units = problem.n_units if people is None else people.sum()
         counts = processes.total(np.array([spec.count(data), n_units])).tolist()
-    fit = Fit(model, data, request, spec, outcome, processes, counts)
+    fit = Fit(model, data, request, spec, outcome, processes, counts, hardware)
     return Estimates.of(fit, request.cov, request.cluster)
+
+
+def _solved(job: Job) -> Outcome:
+    """Only float64 may call a fit a failure, or judge parameters that are nearly collinear."""
+    solve = by_moments if job.problem.log_likelihood is None else by_likelihood
+    outcome = solve(job)
+    if job.hardware.dtype == np.float64 or not (note := beyond_single_precision(outcome)):
+        return outcome
+    outcome = solve(job._replace(hardware=job.hardware._replace(dtype=np.dtype(np.float64))))
+    return outcome._replace(message=f"{outcome.message} {note}") if outcome.converged else outcome
 
 
 def warn_of_covariance(estimates: Estimates, stacklevel: int) -> None:

@@ -1,14 +1,15 @@
 """Fitting one model to many simulated data sets."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from jaxsim.errors import (
     DataError,
@@ -22,11 +23,18 @@ from jaxsim.errors import (
 from jaxsim.fitting._engine import fit_quietly
 from jaxsim.fitting.inference._model_check import require_converged, require_data, require_unchanged
 from jaxsim.fitting.inference._study import Study
-from jaxsim.fitting.request._coordinates import Coordinates, positions_of
+from jaxsim.fitting.request._coordinates import Coordinates
 from jaxsim.fitting.request._record import Fit, Request
 from jaxsim.fitting.request._uniforms import key_of
-from jaxsim.models import Model, by_label, entry_names, unchanged
-from jaxsim.runtime import compiled, in_threads, n_cores, one_blas_thread
+from jaxsim.models import Model, by_label, entry_names, positions_of, unchanged
+from jaxsim.runtime import (
+    Hardware,
+    compiled,
+    one_blas_thread,
+    sharing_the_device,
+    side_by_side,
+    widened,
+)
 
 _IN_A_BATCH = 16
 
@@ -81,13 +89,12 @@ def monte_carlo(
     if not callable(data) and (over or not isinstance(model, Model)):
         raise ModelError("With over, or with an estimator, data must be generate(rng, **settings).")
     request = Request(**{"start": truth, **options})
-    generate = data if callable(data) else _from_model(model, data, truth)
     names, runs = list(over or ()), {}
-    for values in itertools.product(*(over or {}).values()):
-        settings = dict(zip(names, values, strict=True))
-        runs[values] = _replications(
-            model, lambda rng, s=settings: generate(rng, **s), truth, request, n_replications, seed
-        )
+    with Hardware.of(request.devices, request.dtype).chosen():
+        generate = data if callable(data) else _from_model(model, data, truth)
+        for values in itertools.product(*(over or {}).values()):
+            with_settings = functools.partial(generate, **dict(zip(names, values, strict=True)))
+            runs[values] = _replications(model, with_settings, truth, request, n_replications, seed)
     every = list(itertools.chain(*runs.values()))
     if doubted := [run for run in every if run.doubts]:
         text = f"{len(doubted)} of {len(every)} fits warn. The first: {' '.join(doubted[0].doubts)}"
@@ -175,7 +182,7 @@ def _replications(
     with one_blas_thread(), tqdm(total=count, disable=hidden, delay=2, leave=False) as bar:
         # The first fit compiles for all the others.
         for numbers in (range(1), range(1, count)):
-            in_threads(lambda k: (fit_one(k), bar.update())[0], numbers, n_cores())
+            sharing_the_device(lambda k: (fit_one(k), bar.update()), numbers)
     if all(isinstance(run, Exception) for run in runs.values()):
         raise runs[0]  # type: ignore
     blank, ordered = pd.Series(dtype=float), (runs[k] for k in range(count))
@@ -184,11 +191,16 @@ def _replications(
 
 def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list[Run]:
     names = pd.Index(entry_names(dict(sorted(truth.items())), ""))
-    program, runs = compiled(jax.vmap(estimator)), []
-    for first in range(0, count, _IN_A_BATCH):
-        samples, seeds = zip(*map(one, range(first, first + _IN_A_BATCH)), strict=True)
-        keys = jax.random.wrap_key_data(jnp.stack([key_of(own) for own in seeds]))
-        estimate = program(jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples), keys)
+    size, runs = min(widened(_IN_A_BATCH), max(count, _IN_A_BATCH)), []
+
+    @compiled
+    def program(*inputs: PyTree) -> PyTree:
+        return side_by_side(lambda pair: estimator(*pair), inputs, _IN_A_BATCH)
+
+    for first in range(0, count, size):
+        samples, seeds = zip(*map(one, range(first, first + size)), strict=True)
+        keys = jax.random.wrap_key_data(np.stack([key_of(own) for own in seeds]))
+        estimate = program(jax.tree.map(lambda *leaves: np.stack(leaves), *samples), keys)
         values = np.hstack(
             [np.reshape(x, (len(seeds), -1)) for x in jax.tree.leaves(estimate.params)]
         )

@@ -1,5 +1,6 @@
 """What ``fit`` returns."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -47,6 +48,9 @@ class Result:
 
     def __init__(self, estimates: Estimates) -> None:
         self._estimates, self.cov_type = estimates, estimates.covariance.kind
+
+    def _on_its_devices(self) -> contextlib.AbstractContextManager:
+        return self._estimates.fit.hardware.chosen()
 
     @property
     def params(self) -> pd.Series:
@@ -169,15 +173,18 @@ class Result:
         person in the fitted data gets their own tastes, given their choices there. Other
         ``ChoiceData`` in its place supplies those choices.
         """
-        return predict(self._estimates, data, n_draws, conditional)
+        with self._on_its_devices():
+            return predict(self._estimates, data, n_draws, conditional)
 
     def individual_coefficients(self, data: Any = None, *, n_draws: int = 4096) -> Coefficients:
         """The ``mean`` and ``std`` of each unit's own coefficients, given its choices."""
-        return individual_coefficients(self._estimates, data, n_draws)
+        with self._on_its_devices():
+            return individual_coefficients(self._estimates, data, n_draws)
 
     def log_likelihoods(self, data: Any = None, *, n_draws: int = 4096) -> pd.Series:
         """Each unit's unweighted log-likelihood at the estimates, in fitted or held-out data."""
-        return log_likelihoods(self._estimates, data, n_draws)
+        with self._on_its_devices():
+            return log_likelihoods(self._estimates, data, n_draws)
 
     def derive(
         self,
@@ -192,7 +199,8 @@ class Result:
         number, a vector or a dict. ``errors`` is ``"delta"`` or ``"krinsky_robb"``, and ``index``
         labels the entries.
         """
-        return derive(self._estimates, function, errors, index)
+        with self._on_its_devices():
+            return derive(self._estimates, function, errors, index)
 
     def marginal_effects(
         self,
@@ -207,7 +215,8 @@ class Result:
         A dummy goes from 0 to 1, and a category from its first level to each other one. A column
         that differs between alternatives changes in one at a time.
         """
-        return marginal_effects(self._estimates, variables, data, errors, n_draws)
+        with self._on_its_devices():
+            return marginal_effects(self._estimates, variables, data, errors, n_draws)
 
     def elasticities(
         self,
@@ -223,7 +232,8 @@ class Result:
         With ``aggregate`` they are those of the sample's shares or mean. Without, they are the
         means of each case's own, over the cases that offer the alternative.
         """
-        return elasticities(self._estimates, variables, aggregate, data, errors, n_draws)
+        with self._on_its_devices():
+            return elasticities(self._estimates, variables, aggregate, data, errors, n_draws)
 
     def shares(
         self,
@@ -234,7 +244,8 @@ class Result:
         n_draws: int = 4096,
     ) -> Derived:
         """The weighted mean of ``predict(data)``, less that for ``relative_to`` if it is given."""
-        return shares(self._estimates, data, relative_to, errors, n_draws)
+        with self._on_its_devices():
+            return shares(self._estimates, data, relative_to, errors, n_draws)
 
     def willingness_to_pay(
         self,
@@ -249,7 +260,8 @@ class Result:
         Where the mean does not exist, it gives the median, and warns with the reason. It also warns
         if the attribute or the price enters other terms, or if the price's coefficient may be zero.
         """
-        return willingness_to_pay(self._estimates, price, names, statistic, errors)
+        with self._on_its_devices():
+            return willingness_to_pay(self._estimates, price, names, statistic, errors)
 
     def wtp_distribution(
         self,
@@ -260,7 +272,8 @@ class Result:
         errors: str | KrinskyRobb = "delta",
     ) -> Derived:
         """Quantiles of willingness to pay, after its mean and standard deviation if those exist."""
-        return wtp_distribution(self._estimates, price, names, quantiles, errors)
+        with self._on_its_devices():
+            return wtp_distribution(self._estimates, price, names, quantiles, errors)
 
     def surplus_change(
         self,
@@ -277,7 +290,8 @@ class Result:
         differ. Where the mean over tastes does not exist, each case gives its median, with a
         warning.
         """
-        return surplus_change(self._estimates, price, data, relative_to, errors, n_draws)
+        with self._on_its_devices():
+            return surplus_change(self._estimates, price, data, relative_to, errors, n_draws)
 
     def wald_test(
         self, hypothesis: str | Sequence[str] | Mapping[str, float] | Callable[..., Any]
@@ -286,7 +300,8 @@ class Result:
 
         The function is as in ``derive``.
         """
-        return wald_test(self._estimates, hypothesis)
+        with self._on_its_devices():
+            return wald_test(self._estimates, hypothesis)
 
     def lr_test(self, restricted: "Result") -> Test:
         """Test a fit that is nested in this one. Spreads that it sets to zero make a mixture."""
@@ -300,12 +315,14 @@ class Result:
         a mixed logit it is the Lagrange multiplier test.
         """
         refit = functools.partial(refitted, self._estimates)
-        test = mixing_test(self._estimates, variables, n_draws, refit)
+        with self._on_its_devices():
+            test = mixing_test(self._estimates, variables, n_draws, refit)
         return dataclasses.replace(test, result=test.result and Result(test.result))
 
     def membership(self, data: Any = None, *, posterior: bool = True) -> pd.DataFrame:
         """Units by latent classes: probabilities given their choices, or their covariates alone."""
-        return membership(self._estimates.fit, data, posterior)
+        with self._on_its_devices():
+            return membership(self._estimates.fit, data, posterior)
 
     def summary(self) -> Summary:
         """The table of estimates: text when printed, HTML in a notebook."""
@@ -324,17 +341,20 @@ class Result:
 
     def simulate(self, data: Any = None, *, seed: int = 0) -> Any:
         """Data like ``data``, or like the fitted data, with outcomes drawn from the model."""
-        return next(simulated(self._estimates.fit, data, seed))
+        with self._on_its_devices():
+            return next(simulated(self._estimates.fit, data, seed))
 
     def check(
         self, statistic: Callable[[Any], Any], *, n_simulations: int = 999, seed: int = 0
     ) -> ModelCheck:
         """Set ``statistic(data)`` of the real data against its distribution under the model."""
-        return check_model(self._estimates.fit, statistic, n_simulations, seed)
+        with self._on_its_devices():
+            return check_model(self._estimates.fit, statistic, n_simulations, seed)
 
     def bootstrap(self, n_replications: int = 200, *, seed: int = 0) -> Study:
         """The parametric bootstrap: the same fit, on data simulated at the estimates."""
-        return bootstrap(self._estimates.fit, self._estimates.request, n_replications, seed)
+        with self._on_its_devices():
+            return bootstrap(self._estimates.fit, self._estimates.request, n_replications, seed)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write a file for ``jaxsim.load``. It holds the fitted data, unless ``data=False``."""
@@ -378,4 +398,5 @@ def restored(content: bytes, model: bytes | None, data: bytes | None, *trust: bo
 
 
 def taste_sample(result: Result, name: str, price: str | None) -> tuple[np.ndarray, np.ndarray]:
-    return sampled_tastes(result._estimates, name, price)
+    with result._on_its_devices():
+        return sampled_tastes(result._estimates, name, price)

@@ -1,6 +1,8 @@
 """Model specifications. Each binds to data and gives a :class:`Problem`."""
 
 from jaxsim.models.base._adapted_integrand import AdaptedIntegrand as AdaptedIntegrand
+from jaxsim.models.base._by_name import by_label as by_label
+from jaxsim.models.base._by_name import positions_of as positions_of
 from jaxsim.models.base._choice import ChoiceSpecification as ChoiceSpecification
 from jaxsim.models.base._choice_columns import Column as Column
 from jaxsim.models.base._digest import unchanged as unchanged
@@ -25,7 +27,6 @@ from jaxsim.models.base._tracing import entry_names as entry_names
 from jaxsim.models.base._tracing import is_untraceable as is_untraceable
 from jaxsim.models.base._tracing import traced as traced
 from jaxsim.models.base._user_parameters import Labels as Labels
-from jaxsim.models.base._user_parameters import by_label as by_label
 from jaxsim.models.base._user_parameters import checked_labels as checked_labels
 from jaxsim.models.base._user_parameters import named_entries as named_entries
 from jaxsim.models.base._user_parameters import named_start as named_start

@@ -5,6 +5,7 @@ from ._cdf import log_cdf_terms as log_cdf_terms
 from ._elementwise import bounded_exp as bounded_exp
 from ._elementwise import positive_log as positive_log
 from ._interval import log_interval
+from ._precision import full_precision as full_precision
 from ._quantile import quantile
 from ._step import interval_rates as interval_rates
 from ._step import interval_step as interval_step

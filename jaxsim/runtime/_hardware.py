@@ -1,65 +1,39 @@
-"""The platform, the devices and the precision, and the sizes of block that suit them."""
+"""The devices among which a sample is shared, and the precision in which it is computed."""
 
 import contextlib
-import os
-from collections.abc import Sequence
+import contextvars
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.runtime._processes import Processes
+from jaxsim.runtime._room import current_device, n_cores, on_device, room
 
 AXIS = "unit"
 Devices = int | Sequence[jax.Device] | Mesh | None  # type: ignore
-
-
-def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def block_room() -> int:
-    """How many numbers a block of units may hold. On a CPU they fit the cache."""
-    return 2**17 if is_cpu() else 2**26
-
-
-def most_in_a_block(n_units: int, is_cost_known: bool) -> int:
-    """All of a worker's units, and more only where empty slots are known to be cheap."""
-    if not is_cost_known:
-        return n_units
-    return 2**10 if is_cpu() else max(1 << (n_units - 1).bit_length(), 2**12)
-
-
-def bytes_to_keep() -> int:
-    """A larger array goes to the devices anew for each task, a piece at a time."""
-    return 2**25 if is_cpu() else 2**31
-
-
-def draws_at_once(n_draws: int) -> int:
-    """For a function that can take a unit's draws a block at a time."""
-    return min(64 if is_cpu() else 512, 1 << (n_draws - 1).bit_length())
+_CHOSEN: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("chosen", default=None)
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
-    """A number stands for that many of this process's devices."""
+    """A number stands for that many of this process's devices, of the default one's kind."""
     if devices is None:
         return None
     if isinstance(devices, int | np.integer):
-        local = jax.local_devices()
+        local = jax.local_devices(backend=current_device().platform)
         if not 1 <= devices <= len(local):
             raise ValueError(
                 f"devices is {devices}, but JAX sees {len(local)} here. For more on a CPU, set "
                 "jax.config.update('jax_num_cpu_devices', n) before any computation."
             )
-        devices = local[: int(devices)]
+        first = local.index(current_device())
+        devices = (local[first:] + local[:first])[: int(devices)]
     listed = np.ravel(np.array(devices.devices if isinstance(devices, Mesh) else devices, object))
     if not len(listed) or not all(isinstance(device, jax.Device) for device in listed):
         raise ValueError(
@@ -97,6 +71,21 @@ class Hardware(NamedTuple):
             )
         return Hardware(mesh_of(mesh.local_devices), Processes(len(owners) > 1), precision)
 
+    @staticmethod
+    def in_use() -> "Hardware":
+        """The devices that were last :meth:`chosen`, for this process's units alone, in float64."""
+        return Hardware(_CHOSEN.get())
+
+    @contextlib.contextmanager
+    def chosen(self) -> Iterator[None]:
+        """A context in which any sample is shared among these devices, and the rest is on one."""
+        token = _CHOSEN.set(self.mesh)
+        try:
+            with on_device(self.mesh and self.mesh.devices[0]):
+                yield
+        finally:
+            _CHOSEN.reset(token)
+
     @property
     def n_shards(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
@@ -104,12 +93,18 @@ class Hardware(NamedTuple):
     @property
     def n_threads(self) -> int:
         """XLA gains little from a second core on blocks that fit the cache, and a thread does."""
-        on_cpu = is_cpu() if self.mesh is None else self.mesh.devices[0].platform == "cpu"
-        return n_cores() if on_cpu and self.n_shards == 1 else 1
+        return n_cores() if self.n_shards == 1 and not room().is_wide else 1
 
-    def cast(self, leaf: np.ndarray | Array) -> np.ndarray | Array:
-        is_other = leaf.dtype.kind == "f" and leaf.dtype != self.dtype
+    def cast(self, leaf: PyTree) -> PyTree:
+        is_other = eqx.is_inexact_array(leaf) and leaf.dtype != self.dtype
         return np.asarray(leaf, self.dtype) if is_other else leaf
+
+    def uniforms(self, values: np.ndarray) -> np.ndarray:
+        """Cast, and still strictly between zero and one."""
+        if values.dtype == self.dtype:
+            return values
+        limits = np.finfo(self.dtype)
+        return np.clip(self.cast(values), limits.tiny, 1 - limits.epsneg)
 
     @property
     def _shares(self) -> NamedSharding | None:
@@ -127,4 +122,6 @@ class Hardware(NamedTuple):
     def dealt(self, arrays: Sequence[np.ndarray]) -> list[Array]:
         """Whole arrays, dealt round the devices in turn."""
         devices = [None] if self.mesh is None else self.mesh.devices
-        return [jax.device_put(x, devices[k % len(devices)]) for k, x in enumerate(arrays)]
+        return [
+            jax.device_put(self.cast(x), devices[k % len(devices)]) for k, x in enumerate(arrays)
+        ]

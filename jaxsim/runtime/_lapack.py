@@ -19,7 +19,7 @@ from jax.core import eval_jaxpr
 from jax.extend import core
 from jaxtyping import Array
 
-from jaxsim.runtime._hardware import is_cpu
+from jaxsim.runtime._room import is_cpu
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")

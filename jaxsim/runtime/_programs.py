@@ -4,6 +4,7 @@ JAX holds a program for as long as its function lives. So each program has a fun
 which is let go when the program has long been unused. No other cache is touched.
 """
 
+import collections
 import concurrent.futures
 import dataclasses
 import enum
@@ -11,18 +12,24 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
+from itertools import chain
 from typing import NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxsim.errors import require_unforked
-from jaxsim.runtime._hardware import n_cores
+from jaxsim.normal import full_precision
+from jaxsim.runtime._batches import side_by_side
 from jaxsim.runtime._labels import anonymous
 from jaxsim.runtime._lapack import without_deadlock
+from jaxsim.runtime._memory import Allowance, peak_bytes
+from jaxsim.runtime._room import Device, Room, current_device, is_cpu, n_cores, on_device, room
 from jaxsim.runtime._threads import in_background, in_threads
 
 _Arguments = ParamSpec("_Arguments")
@@ -53,12 +60,14 @@ def _has_fft(jaxpr: core.Jaxpr) -> bool:
     return _HAS_FFT[jaxpr]
 
 
-def _options(traced: jax.stages.Traced) -> dict[str, bool | int | str]:
+def _options(traced: jax.stages.Traced, tuning: Tuning) -> dict[str, bool | int | str]:
     """XLA's older loop emitters compile these kernels a third sooner, in 90 MB less.
 
     Where a processor has 512-bit vectors, they run them up to a quarter faster. Each part into
     which the code is split takes memory maps, so there are no more parts than cores.
     """
+    if not is_cpu():
+        return {}
     options: dict[str, bool | int | str] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_parallel_codegen_split_count": min(n_cores(), 16),
@@ -68,7 +77,7 @@ def _options(traced: jax.stages.Traced) -> dict[str, bool | int | str]:
     elif _has_fft(traced.jaxpr.jaxpr):
         # In JAX 0.11 a transform on XLA's pool of threads waits for that pool, and so deadlocks.
         options["xla_cpu_multi_thread_eigen"] = False
-    return options
+    return options | dict(tuning.value)
 
 
 def _executable(
@@ -104,30 +113,32 @@ def _taken_apart(tree: PyTree) -> tuple[_Skeleton, list[Array | None]]:
 class _Program:
     """A function, with all its arguments that are not arrays."""
 
-    def __init__(self, function: Callable, skeleton: _Skeleton) -> None:
-        def program(*parts: list[Array | None]) -> tuple[_Skeleton, list[Array | None]]:
-            args, options = skeleton.filled([x for part in parts for x in part])
-            return _taken_apart(without_deadlock(function)(*args, **options))
+    def __init__(self, function: Callable, skeleton: _Skeleton, tuning: Tuning) -> None:
+        def program(own: list[Array | None], shared: list[Array | None]) -> PyTree:
+            args = skeleton.filled(own + shared)
+            return _taken_apart(full_precision(without_deadlock(function))(*args))
 
         program.__name__ = getattr(function, "__name__", "program")
-        self.jitted, self._lock = jax.jit(program), threading.Lock()
+        self._jitted, self._tuning, self._lock = jax.jit(program), tuning, threading.Lock()
         self._latest: tuple[core.ClosedJaxpr, concurrent.futures.Future] | None = None
 
-    def begin(
-        self, tuning: Tuning, *parts: list[Array | None]
-    ) -> tuple[concurrent.futures.Future[jax.stages.Compiled], PyTree]:
-        """Trace it, and compile it on another thread. JAX traces anew if its settings change."""
+    def trace(self, own: list[Array | None], shared: list[Array | None]) -> jax.stages.Traced:
+        """JAX traces anew only if its settings have changed."""
         with self._lock, jax.enable_x64(True):
-            traced = self.jitted.trace(*parts)
+            return self._jitted.trace(own, shared)
+
+    def compile(self, traced: jax.stages.Traced) -> concurrent.futures.Future[jax.stages.Compiled]:
+        """On another thread, and only once."""
+        with self._lock, jax.enable_x64(True):
             if self._latest is None or self._latest[0] is not traced.jaxpr:
-                options = _options(traced) | dict(tuning.value)
+                options = _options(traced, self._tuning)
                 self._latest = traced.jaxpr, in_background(_executable, traced.lower(), options)
-            return self._latest[1], traced.out_info
+            return self._latest[1]
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def _kept(function: Callable, skeleton: _Skeleton, *variant: Hashable) -> _Program:
-    return _Program(function, skeleton)
+def _kept(function: Callable, skeleton: _Skeleton, tuning: Tuning, *variant: Hashable) -> _Program:
+    return _Program(function, skeleton, tuning)
 
 
 def _shapes(arrays: list[Array | None]) -> Hashable:
@@ -143,8 +154,6 @@ class Compiling(NamedTuple):
 
     executable: concurrent.futures.Future[jax.stages.Compiled]
     shared: list[Array | None]
-    shapes: PyTree
-    """Those of its outputs."""
 
     def __call__(self, piece: PyTree) -> PyTree:
         with jax.enable_x64(True):
@@ -152,47 +161,114 @@ class Compiling(NamedTuple):
         return skeleton.filled([x if x is None else np.asarray(x) for x in arrays])
 
 
-def compiling(
-    function: Callable, piece: PyTree, *shared: PyTree, tuning: Tuning = Tuning.USUAL
-) -> Compiling:
-    """Begin to compile ``function(piece, *shared)`` in float64, and without any labels.
+class Traced:
+    """``function(piece, *shared)`` for the device in use, without any labels. It may use float64.
 
-    The piece holds only arrays, or their shapes. What else is traced meanwhile costs no time.
+    The piece holds only arrays, or their shapes.
     """
-    require_unforked()
-    skeleton, arrays = _taken_apart(((piece, *map(anonymous, shared)), {}))
-    place = _place(piece)
-    program = _kept(function, skeleton, _shapes(arrays), place, tuning)
-    own, others = arrays[: len(place)], arrays[len(place) :]
-    executable, (outputs, shapes) = program.begin(tuning, own, others)
-    return Compiling(executable, others, outputs.filled(shapes))
+
+    def __init__(
+        self, function: Callable, piece: PyTree, *shared: PyTree, tuning: Tuning = Tuning.USUAL
+    ) -> None:
+        require_unforked()
+        skeleton, arrays = _taken_apart((piece, *map(anonymous, shared)))
+        place = _place(piece)
+        variant = _shapes(arrays), place, current_device(), room()
+        self._program = _kept(function, skeleton, tuning, *variant)
+        self._shared = arrays[len(place) :]
+        self._traced = self._program.trace(arrays[: len(place)], self._shared)
+        outputs, shapes = self._traced.out_info
+        self.shapes: PyTree = outputs.filled(shapes)
+        """Those of its outputs."""
+
+    @property
+    def peak(self) -> int:
+        return peak_bytes(self._traced.jaxpr.jaxpr)
+
+    def compiling(self) -> Compiling:
+        """Begin to compile it. What else is traced meanwhile costs no time."""
+        return Compiling(self._program.compile(self._traced), self._shared)
+
+
+def evaluating(
+    function: Callable, *args: PyTree, tuning: Tuning = Tuning.BRIEF
+) -> Callable[[], PyTree]:
+    """Start to compile, and give a function that does the rest of :func:`evaluated`."""
+
+    def start() -> tuple[int, Callable[[], PyTree]]:
+        traced = Traced(_without_a_piece, (), function, *args, tuning=tuning)
+        return traced.peak, functools.partial(traced.compiling(), ())
+
+    return Allowance().begin(start)
 
 
 def evaluated(function: Callable, *args: PyTree, tuning: Tuning = Tuning.BRIEF) -> PyTree:
     """``function(*args)`` as one program, in NumPy arrays."""
-    return compiling(_without_a_piece, (), function, *args, tuning=tuning)(())
+    return evaluating(function, *args, tuning=tuning)()
 
 
 def _without_a_piece(_: tuple[()], function: Callable, *args: PyTree) -> PyTree:
     return function(*args)
 
 
+def _on_pieces(pieces: list[Array], function: Callable, *shared: PyTree) -> list[PyTree]:
+    if len(pieces) == 1:
+        return [function(pieces[0], *shared)]
+    stacked = side_by_side(lambda piece: function(piece, *shared), jnp.stack(pieces))
+    return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(pieces))]
+
+
 def mapped(
     function: Callable, pieces: Sequence[Array], *shared: PyTree, n_threads: int, tuning: Tuning
 ) -> list[PyTree]:
-    """``function(piece, *shared)`` for pieces of one shape, each on its own device."""
-    by_place = {_place(piece): piece for piece in pieces}
-    programs = {at: compiling(function, x, *shared, tuning=tuning) for at, x in by_place.items()}
-    return in_threads(lambda piece: programs[_place(piece)](piece), pieces, n_threads)
+    """``function(piece, *shared)`` for pieces of one shape, each on its own device.
+
+    An accelerator takes all of its pieces in one call.
+    """
+    calls, is_wide = collections.defaultdict(list), room().is_wide
+    for k, piece in enumerate(pieces):
+        calls[piece.sharding if is_wide else k].append(k)
+    batches = [[pieces[k] for k in numbers] for numbers in calls.values()]
+
+    def start() -> tuple[int, Callable[[], list[PyTree]]]:
+        kinds = {_place(batch): batch for batch in batches}
+        traced = {
+            at: Traced(_on_pieces, batch, function, *shared, tuning=tuning)
+            for at, batch in kinds.items()
+        }
+        programs = {at: one.compiling() for at, one in traced.items()}
+        run = functools.partial(in_threads, lambda x: programs[_place(x)](x), batches, n_threads)
+        return max(one.peak for one in traced.values()), run
+
+    outputs = dict(zip(chain(*calls.values()), chain(*Allowance().begin(start)()), strict=True))
+    return [outputs[k] for k in range(len(pieces))]
+
+
+def _device_of(args: PyTree) -> Device | None:
+    """The one that was named, or else the one to which an array is committed."""
+    leaves = jax.tree.leaves(args)
+    named = (leaf.local_devices for leaf in leaves if isinstance(leaf, Mesh))
+    arrays = (x for x in leaves if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer))
+    holding = (x.sharding.addressable_devices for x in arrays if x.committed)
+    return next(chain.from_iterable(chain(named, holding)), None)
 
 
 def compiled(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
-    """``equinox.filter_jit`` for whatever may call a model's functions. It cannot wait for ever."""
-    program = eqx.filter_jit(without_deadlock(function))
+    """``equinox.filter_jit`` for whatever may call a model's functions. It cannot wait for ever.
+
+    Its blocks suit the device that it will run on, where the arguments show that.
+    """
+
+    def for_a_room(_: Room, /, *args: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
+        return full_precision(without_deadlock(function))(*args, **options)
+
+    for_a_room.__name__ = for_a_room.__qualname__ = getattr(function, "__name__", "program")
+    program = eqx.filter_jit(for_a_room)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
         require_unforked()
-        return program(*args, **options)
+        with on_device(_device_of((args, options))):
+            return program(room(), *args, **options)
 
     return call

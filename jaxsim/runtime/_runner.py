@@ -15,8 +15,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsim.draws import Stream
 from jaxsim.runtime._hardware import Hardware
 from jaxsim.runtime._lengths import Padding
+from jaxsim.runtime._memory import Allowance, n_bytes
 from jaxsim.runtime._pieces import ByUnit, Cut, Plan
-from jaxsim.runtime._programs import Tuning, compiling
+from jaxsim.runtime._programs import Compiling, Traced, Tuning
+from jaxsim.runtime._room import room
 from jaxsim.runtime._sample import Sample
 from jaxsim.runtime._task import Outputs, Task, Uniforms, unit_size
 from jaxsim.runtime._threads import in_threads
@@ -34,17 +36,27 @@ class _Group(NamedTuple):
     plan: Callable[[Cut], Plan]
 
 
+class _Launch(NamedTuple):
+    """A task on one group, as it will be run."""
+
+    arrays: PyTree
+    plan: Plan
+    block: int
+    traced: Traced
+
+
 def _piece(
     piece: tuple[tuple[PyTree, Array, PyTree, Array], Int[Array, ""]],
     task: Task,
     streams: list[Stream | None],
+    block: int,
     mesh: Mesh | None,
 ) -> Outputs:
     (data, weights, given, numbers), n_used = piece
     uniforms = tuple(
         x if stream is None else stream for stream, x in zip(streams, given, strict=True)
     )
-    return Sample(data, weights, uniforms, numbers).run_first(task, n_used, mesh)
+    return Sample(data, weights, uniforms, numbers).run_first(task, n_used, block, mesh)
 
 
 class Runner:
@@ -64,8 +76,8 @@ class Runner:
     ) -> None:
         n_units = len(jax.tree.leaves(data)[0])
         self.weights = np.ones(n_units) if weights is None else np.asarray(weights, float)
-        self.hardware, self._padding = hardware or Hardware(), padding
-        self._tuning, self._groups = tuning, []
+        self.hardware, self._padding = hardware or Hardware.in_use(), padding
+        self._tuning, self._allowance, self._groups = tuning, Allowance(), []
         numbers = self.hardware.processes.offset(n_units) + np.arange(n_units, dtype=np.int32)
         lengths = np.zeros(n_units, int) if padding is None else padding.lengths
         groups = [] if padding is None else padding.groups()
@@ -100,7 +112,7 @@ class Runner:
 
         def later(group: _Group) -> PyTree:
             shapes, run = self._begin(group, task, uniforms)
-            (leaves, structure), cast = jax.tree.flatten(shapes.each), self.hardware.cast
+            (leaves, structure), cast = jax.tree.flatten(shapes), self.hardware.cast
             values = functools.cache(lambda: jax.tree.map(cast, jax.tree.leaves(run().each)))
 
             def one(k: int, like: jax.ShapeDtypeStruct) -> ByUnit:
@@ -116,65 +128,101 @@ class Runner:
         self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]
     ) -> tuple[Task, list[Stream | None], list[ByUnit | None]]:
         """The task for this group's length and precision, its streams, and its given uniforms."""
-        function, n_dims, cast = task.function, None, self.hardware.cast
+        hardware, n_dims = self.hardware, None
         if group.length is not None:
-            function = function.shortened(group.length)
+            function = task.function.shortened(group.length)
             n_dims = function.n_dims if function.n_dims < task.function.n_dims else None
-        if group.length is not None or self.hardware.dtype != np.float64:
-            params = jax.tree.map(cast, task.params)
-            task = dataclasses.replace(task, function=function, params=params)
+            task = dataclasses.replace(task, function=function)
+        if hardware.dtype != np.float64:
+            task = jax.tree.map(hardware.cast, task)
         streams, given = [], []
         for one in uniforms:
             if isinstance(one, Stream):
                 # A dimension's uniforms do not depend on how many follow it.
-                width = one.n_dims if n_dims is None else n_dims
-                streams.append(dataclasses.replace(one, n_units=1, n_dims=width))
+                own = {"n_dims": one.n_dims if n_dims is None else n_dims, "dtype": hardware.dtype}
+                streams.append(dataclasses.replace(one, n_units=1, **own))
                 given.append(None)
             else:
                 streams.append(None)
-                given.append(ByUnit.of(cast(one[group.units, :, :n_dims])))
+                given.append(ByUnit.of(hardware.uniforms(np.asarray(one)[group.units, :, :n_dims])))
         return task, streams, given
+
+    def _launch(self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]) -> _Launch:
+        """The first guess is traced, and cut down until what it would hold fits the device."""
+        hardware, space = self.hardware, room()
+        task, streams, given = self._suited(group, task, uniforms)
+        arrays = group.data, group.weights, given, group.numbers
+        n_own = math.ceil(group.weights.shape[0] / (hardware.n_threads * hardware.n_shards))
+
+        def cut_for(output_bytes: int) -> Cut:
+            most_slots = max(space.for_a_piece // (n_bytes(arrays, 1) + output_bytes), 1)
+            if space.is_wide:
+                return Cut.wide(n_own, most_slots)
+            sources: PyTree = [one for one in (*streams, *given) if one is not None]
+            load = task.load(group.data, sources)
+            return Cut.for_a_cache(load, unit_size(arrays), n_own, most_slots)
+
+        def launch(cut: Cut, block: int) -> _Launch:
+            plan, shared = group.plan(cut), (task, streams, block, hardware.mesh)
+            like = jax.tree.map(functools.partial(hardware.shape_of_shares, plan.shape), arrays)
+            traced = Traced(_piece, (like, np.int32(0)), *shared, tuning=self._tuning)
+            return _Launch(arrays, plan, block, traced)
+
+        tried = launch(cut := cut_for(0), cut.block)
+        outputs = n_bytes(tried.traced.shapes.each)
+        if outputs > space.for_a_piece * hardware.n_shards:
+            tried = launch(cut := cut_for(n_bytes(tried.traced.shapes.each, 2)), cut.block)
+        while tried.block > 1 and (peak := tried.traced.peak) > space.for_a_program:
+            tried = launch(cut, cut.narrowed(tried.block * space.for_a_program / peak))
+        return tried
+
+    def _n_plans_kept(self) -> int:
+        """None, if the sample is too large to stay on the devices."""
+        size = n_bytes([group.data for group in self._groups]) / self.hardware.n_shards
+        return (size <= room().to_keep) * (1 if room().is_wide else 2)
+
+    def _all_pieces(self, launch: _Launch, program: Compiling, n_plans_kept: int) -> Outputs:
+        (arrays, plan, block, traced), hardware = launch, self.hardware
+        weights = arrays[1]
+        makers = jax.tree.map(
+            lambda x: x.pieces(plan, hardware, 0 if x is weights else None, n_plans_kept), arrays
+        )
+
+        def piece(k: int) -> PyTree:
+            n_blocks = np.int32(math.ceil(plan.n_filled[k] / block))
+            each, totals, _ = program((jax.tree.map(lambda make: make(k), makers), n_blocks))
+            units = plan.units(k).reshape(-1, block)
+            slots = np.nonzero(units >= 0)
+            for whole, part in zip(*map(jax.tree.leaves, (gathered, each)), strict=True):
+                whole[units[slots]] = part[slots]
+            with np.errstate(invalid="ignore", over="ignore"):
+                return jax.tree.map(lambda by_device: by_device.sum(axis=0), totals)
+
+        gathered = jax.tree.map(
+            lambda x: np.empty((*weights.shape, *x.shape[2:]), x.dtype), traced.shapes.each
+        )
+        # Totals are added in a fixed order, and large ones before too many are held.
+        size = max(unit_size(traced.shapes.total), 1)
+        step, totals = hardware.n_threads * (1 + _NUMBERS_IN_TOTALS // size), []
+        for first in range(0, len(plan.n_filled), step):
+            some = range(len(plan.n_filled))[first : first + step]
+            totals = [_added([*totals, *in_threads(piece, some, hardware.n_threads)])]
+        return Outputs(gathered, *totals)
 
     def _begin(
         self, group: _Group, task: Task, uniforms: tuple[Uniforms, ...]
-    ) -> tuple[Outputs, Callable[[], Outputs]]:
-        """The shapes that one piece gives, and a function that runs them all."""
-        hardware, (n_units,) = self.hardware, group.weights.shape
-        task, streams, given = self._suited(group, task, uniforms)
-        arrays = group.data, group.weights, given, group.numbers
-        sources: PyTree = [one for one in (*streams, *given) if one is not None]
-        load = task.load(group.data, sources)
-        plan = group.plan(Cut.of(load, unit_size(arrays), n_units, hardware))
-        like = jax.tree.map(functools.partial(hardware.shape_of_shares, plan.shape), arrays)
-        shared, tuning = (task, streams, hardware.mesh), self._tuning
-        program = compiling(_piece, (like, np.int32(0)), *shared, tuning=tuning)
+    ) -> tuple[PyTree, Callable[[], Outputs]]:
+        """The shapes of one piece's ``each``, and a function that runs all the pieces."""
+        shapes = []
 
-        def run() -> Outputs:
-            makers = jax.tree.map(
-                lambda x: x.pieces(plan, hardware, 0 if x is group.weights else None), arrays
-            )
+        def start() -> tuple[int, Callable[[], Outputs]]:
+            launch = self._launch(group, task, uniforms)
+            shapes[:] = [launch.traced.shapes.each]
+            ready = launch, launch.traced.compiling(), self._n_plans_kept()
+            return launch.traced.peak, functools.partial(self._all_pieces, *ready)
 
-            def piece(k: int) -> Outputs:
-                each, total, _ = program(
-                    (jax.tree.map(lambda make: make(k), makers), np.int32(plan.n_blocks[k]))
-                )
-                slots = np.nonzero((units := plan.units(k)) >= 0)
-                for whole, part in zip(*map(jax.tree.leaves, (gathered, each)), strict=True):
-                    whole[units[slots]] = part[slots]
-                return total
-
-            gathered = jax.tree.map(
-                lambda x: np.empty((n_units, *x.shape[2:]), x.dtype), program.shapes.each
-            )
-            # Totals are added in a fixed order, and large ones before too many are held.
-            size = sum(math.prod(x.shape) for x in jax.tree.leaves(program.shapes.total))
-            step, totals = hardware.n_threads * (1 + _NUMBERS_IN_TOTALS // max(size, 1)), []
-            for first in range(0, len(plan.n_blocks), step):
-                some = range(len(plan.n_blocks))[first : first + step]
-                totals = [_added([*totals, *in_threads(piece, some, hardware.n_threads)])]
-            return Outputs(gathered, *totals)
-
-        return program.shapes, run
+        run = self._allowance.begin(start)
+        return shapes[0], run
 
     def begin(self, task: Task, *uniforms: Uniforms) -> Callable[[], Outputs]:
         """Start to compile, and give a function that does the rest of :meth:`run`."""

@@ -11,7 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.draws import Stream
-from jaxsim.runtime._hardware import AXIS, block_room
+from jaxsim.runtime._batches import batch_size
+from jaxsim.runtime._hardware import AXIS
+from jaxsim.runtime._room import IN_A_CACHE
 from jaxsim.runtime._task import Draws, Outputs, Task, Uniforms
 
 Blocks = Int[Array, "block slot"]
@@ -64,39 +66,47 @@ class Sample(eqx.Module):
         return Outputs(jax.tree.map(in_order, each), total)
 
     def blocks_of(self, task: Task, units: Int[Array, " unit"]) -> Blocks:
-        size = min(max(block_room() // task.load(self.data, self.uniforms).held, 1), len(units))
+        in_a_cache = max(IN_A_CACHE // task.load(self.data, self.uniforms).held, 1)
+        size = batch_size(lambda some: self._at_positions(task)(some), units, in_a_cache)
         return jnp.pad(units, (0, -len(units) % size), constant_values=-1).reshape(-1, size)
 
     def run_blocks(self, task: Task, blocks: Blocks, mesh: Mesh | None = None) -> Outputs:
         """With a mesh, each device takes its share of the blocks, which index its own units."""
-        return self._by_shard(Sample._scanned, mesh, blocks, task)
+        if mesh is None:
+            return self._scanned(blocks, task)
+        each, totals, _ = self._by_shard(Sample._scanned, mesh, blocks, task)
+        return Outputs(each, jax.tree.map(lambda leaf: leaf.sum(axis=0), totals))
 
-    def run_first(self, task: Task, n_blocks: Count, mesh: Mesh | None = None) -> Outputs:
-        """For arrays that lead with ``(block, slot)``: so many of each device's blocks.
+    def run_first(self, task: Task, n_blocks: Count, block: int, mesh: Mesh | None) -> Outputs:
+        """For arrays whose first two axes are slots: so many blocks of each device's.
 
-        It has no derivative in reverse mode.
+        Its totals lead with the devices, and it has no derivative in reverse mode.
         """
-        return self._by_shard(Sample._first, mesh, None, task, n_blocks)
+        return self._by_shard(Sample._first, mesh, None, task, n_blocks, block)
 
     def _by_shard(
         self, loop: Callable[..., Outputs], mesh: Mesh | None, own: Blocks | None, *shared: PyTree
     ) -> Outputs:
+        """Nothing passes between the devices, so programs on several threads cannot deadlock."""
+
+        def alone(sample: Sample, own: Blocks | None, *shared: PyTree) -> Outputs:
+            each, total, _ = loop(sample, own, *shared)
+            return Outputs(each, jax.tree.map(lambda leaf: leaf[None], total))
+
         if mesh is None:
-            return loop(self, own, *shared)
+            return alone(self, own, *shared)
         units, streams = eqx.partition(self, eqx.is_array, is_leaf=_is_stream)
         arrays, rest = eqx.partition((streams, *shared), eqx.is_array)
 
-        def on_shard(split: tuple[Sample, Blocks | None], arrays: PyTree) -> tuple[PyTree, PyTree]:
+        def on_shard(split: tuple[Sample, Blocks | None], arrays: PyTree) -> Outputs:
             streams, *shared = eqx.combine(arrays, rest)
-            shard = eqx.combine(split[0], streams, is_leaf=_is_stream)
-            each, total, _ = loop(shard, split[1], *shared)
-            return each, jax.lax.psum(total, AXIS)
+            return alone(eqx.combine(split[0], streams, is_leaf=_is_stream), split[1], *shared)
 
         specs = PartitionSpec(AXIS), PartitionSpec()
         mapped = jax.shard_map(
-            on_shard, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False
+            on_shard, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
         )
-        return Outputs(*mapped((units, own), arrays))
+        return mapped((units, own), arrays)
 
     def _filled(self, n_shards: int) -> "Sample":
         """With units of weight zero added, until there are equal shares."""
@@ -137,18 +147,21 @@ class Sample(eqx.Module):
 
         return jax.tree.map(zeros, shapes.total)
 
-    def _scanned(self, blocks: Blocks, task: Task) -> Outputs:
+    def _at_positions(self, task: Task) -> Callable[[Int[Array, " slot"]], Outputs]:
         on_a_block = self._on_a_block(task)
 
-        # Reverse mode recomputes a block, where it would otherwise store every one. The jit lets
-        # the shapes and the loop's body share one trace.
-        @functools.partial(jax.jit, inline=True)
-        @jax.checkpoint  # type: ignore
         def one_block(positions: Int[Array, " slot"]) -> Outputs:
             def rows(leaf: Array) -> Array:
                 return jnp.asarray(leaf)[positions]
 
             return on_a_block(rows, positions if self.numbers is None else rows(self.numbers))
+
+        return one_block
+
+    def _scanned(self, blocks: Blocks, task: Task) -> Outputs:
+        # Reverse mode recomputes a block, where it would otherwise store every one. The jit lets
+        # the shapes and the loop's body share one trace.
+        one_block = jax.jit(jax.checkpoint(self._at_positions(task)), inline=True)  # type: ignore
 
         def add(total: PyTree, block: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
             outputs, weights = one_block(block[0]), block[1]
@@ -161,13 +174,15 @@ class Sample(eqx.Module):
         total, each = jax.lax.scan(add, nothing, (positions, weights))
         return Outputs(each, total)
 
-    def _first(self, _: None, task: Task, n_blocks: Count) -> Outputs:
-        on_a_block, exactly = self._on_a_block(task), {"axis": 0, "allow_negative_indices": False}
+    def _first(self, _: None, task: Task, n_blocks: Count, block: int) -> Outputs:
+        n_turns, exactly = self.weights.size // block, {"axis": 0, "allow_negative_indices": False}
+        on_a_block = self._on_a_block(task)
 
         @functools.partial(jax.jit, inline=True)
         def one_block(k: Count) -> tuple[Array, Outputs]:
             def rows(leaf: PyTree) -> Array:
-                return jax.lax.dynamic_index_in_dim(leaf, k, keepdims=False, **exactly)
+                blocks = leaf.reshape(n_turns, block, *leaf.shape[2:])
+                return jax.lax.dynamic_index_in_dim(blocks, k, keepdims=False, **exactly)
 
             return rows(self.weights), on_a_block(rows, rows(self.numbers))
 
@@ -178,7 +193,6 @@ class Sample(eqx.Module):
             return Outputs(each, _added(so_far.total, weights, outputs))
 
         _, shapes = jax.eval_shape(one_block, n_blocks)
-        room = len(self.weights)
-        blank = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes.each)
+        blank = jax.tree.map(lambda x: jnp.zeros((n_turns, *x.shape), x.dtype), shapes.each)
         nothing = Outputs(blank, self._no_total(task, shapes))
         return jax.lax.fori_loop(np.int32(0), n_blocks, turn, nothing)

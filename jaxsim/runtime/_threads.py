@@ -17,7 +17,10 @@ import numpy as np
 import threadpoolctl
 from jaxtyping import PyTree
 
+from jaxsim.runtime._room import inherited, n_cores, part_of_memory, room
+
 _Item = TypeVar("_Item")
+_MOST_FITS_ON_AN_ACCELERATOR = 4
 _BLAS_LOCK, _BLAS_LIMITS = threading.Lock(), []
 _ABANDONED: contextvars.ContextVar[tuple[threading.Event, ...]]
 _ABANDONED = contextvars.ContextVar("abandoned", default=())
@@ -56,7 +59,7 @@ def _workers(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 def in_background(task: Callable[..., _Item], *args: object) -> concurrent.futures.Future[_Item]:
-    return _workers(os.getpid()).submit(task, *args)
+    return _workers(os.getpid()).submit(inherited(task), *args)
 
 
 def in_threads(
@@ -97,3 +100,10 @@ def in_threads(
         # The tasks that have begun cannot be stopped, and end by themselves.
         abandoned.set()
     return results
+
+
+def sharing_the_device(fit: Callable[[_Item], object], items: Sequence[_Item]) -> None:
+    """Whole fits in threads. An accelerator runs one's steps while the host prepares others."""
+    n_sharing = min(n_cores(), _MOST_FITS_ON_AN_ACCELERATOR) if room().is_wide else 1
+    with part_of_memory(1 / n_sharing):
+        in_threads(fit, items, n_sharing if room().is_wide else n_cores())

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked, inside
 from jaxsim.simulators._rejection import first_accepted
 
 
+@full_precision
 def accept_reject(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

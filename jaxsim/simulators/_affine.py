@@ -44,7 +44,8 @@ class PerDraw(NamedTuple):
 @functools.cache
 def pairs(n_latent: int, n_shared: int = 0) -> tuple[Int[np.ndarray, " pair"], ...]:
     """Rows and columns of a Hessian's lower triangle, less the block among the shared values."""
-    return np.tril_indices(n_latent + n_shared, m=n_latent)
+    # JAX remembers a lasting array's type from its first use, in either precision.
+    return tuple(x.astype(np.int32) for x in np.tril_indices(n_latent + n_shared, m=n_latent))
 
 
 def pair_numbers(n_latent: int, n_shared: int = 0) -> Int[np.ndarray, "variable variable"]:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsim.normal import full_precision
+
 Square = Float[Array, "n n"]
 
 
@@ -20,6 +22,7 @@ def cholesky_with_inverse(matrix: Square) -> tuple[Square, Square]:
 
 
 @cholesky_with_inverse.defjvp
+@full_precision
 def _jvp(primals: tuple[Square], tangents: tuple[Square]) -> Any:
     chol, inverse = cholesky_with_inverse(*primals)
     half = (np.tri(len(chol)) - np.eye(len(chol)) / 2).astype(chol.dtype)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import floating
 
 
@@ -17,6 +18,7 @@ def _slopes(
     return jnp.linalg.solve(x.T @ x + ridge, x.T @ (values - values.mean(axis=0))) / size[:, None]
 
 
+@full_precision
 def control_variates(
     values: Float[ArrayLike, "draw *shape"], controls: Float[ArrayLike, "draw control"]
 ) -> Float[Array, "*shape"]:

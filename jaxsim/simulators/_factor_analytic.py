@@ -4,10 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import floating, standardised
 from jaxsim.simulators._sweep import log_mean_exp
 
 
+@full_precision
 def factor_analytic(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

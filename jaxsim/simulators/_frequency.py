@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked, inside
 
 
+@full_precision
 def frequency(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

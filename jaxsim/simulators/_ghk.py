@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxsim.normal import full_precision
 from jaxsim.simulators._cholesky import cholesky_with_inverse
 from jaxsim.simulators._limits import checked, standardised
 from jaxsim.simulators._sweep import Rectangle, log_mean_exp, sweep
@@ -45,6 +46,7 @@ def _simulate(
     return draws[:, places], log_weights, empty
 
 
+@full_precision
 def ghk(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],
@@ -68,6 +70,7 @@ def ghk(
     return jnp.where(empty, -jnp.inf, log_mean_exp(log_weights))
 
 
+@full_precision
 def ghk_draws(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

@@ -17,6 +17,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._cholesky import cholesky_with_inverse
 from jaxsim.simulators._limits import Vector, checked
 
@@ -183,6 +184,7 @@ def _gibbs(
     return jnp.where((lower <= upper).all(), _within(chains.T * sd, lower, upper), jnp.nan)
 
 
+@full_precision
 def gibbs(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

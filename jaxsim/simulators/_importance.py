@@ -5,10 +5,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked, standardised
 from jaxsim.simulators._sweep import log_mean_exp
 
 
+@full_precision
 def importance(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked, inside
 from jaxsim.simulators._rejection import status_of
 
 
+@full_precision
 def inverse_probability(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked_case
 from jaxsim.simulators._sweep import log_mean_exp
 
 
+@full_precision
 def logit_kernel(
     mean: Float[ArrayLike, " alternative"],
     chol: Float[ArrayLike, "alternative dim"],

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import Vector, floating
 
 
@@ -70,6 +71,7 @@ class Chains(NamedTuple):
         return coefficients[0].reshape(shape), jnp.sqrt(variance).reshape(shape)
 
 
+@full_precision
 def metropolis(
     log_density: Callable[[Vector], Float[Array, ""]],
     start: Float[ArrayLike, " dim"] | Float[ArrayLike, "chain dim"],

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._sweep import log_mean_exp
 
 
@@ -19,6 +20,7 @@ def log_choice_probabilities(
     return jnp.where(empty, 0, jax.nn.log_softmax(masked, axis=1))
 
 
+@full_precision
 def mixed_logit(
     mean: Float[Array, "case alternative"],
     loadings: Float[Array, "case alternative dim"],

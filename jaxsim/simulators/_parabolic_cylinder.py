@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked, standardised
 from jaxsim.simulators._sweep import log_mean_exp, remote
 
@@ -48,6 +49,7 @@ def _log_radial(power: int, slope: PerDraw, exit_rate: PerDraw) -> PerDraw:
     return at_peak + jnp.log(length * (weights @ jnp.exp(logs)))
 
 
+@full_precision
 def parabolic_cylinder(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

@@ -5,10 +5,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsim import normal
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import checked_case
 from jaxsim.simulators._sweep import log_mean_exp
 
 
+@full_precision
 def probit_kernel(
     mean: Float[ArrayLike, " alternative"],
     chol: Float[ArrayLike, "alternative dim"],

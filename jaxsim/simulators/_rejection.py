@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsim.errors import Status
+from jaxsim.normal import full_precision
 from jaxsim.simulators._limits import floating
 
 
@@ -24,6 +25,7 @@ def first_accepted(
     return chosen, status_of(accepted.any(axis=1))
 
 
+@full_precision
 def rejection(
     propose: Callable[[Float[Array, " dim"]], Float[Array, "*shape"]],
     log_acceptance: Callable[[Float[Array, "*shape"]], Float[Array, ""]],

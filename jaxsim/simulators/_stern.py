@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsim.normal import full_precision
 from jaxsim.simulators._cholesky import cholesky_with_inverse
 from jaxsim.simulators._factor_analytic import factor_analytic
 from jaxsim.simulators._limits import checked
@@ -29,6 +30,7 @@ def _eigenvalue_bound(matrix: Float[Array, "dim dim"]) -> Float[Array, ""]:
     return jnp.exp(jnp.log(traces) @ 0.5 ** jnp.arange(len(traces), dtype=matrix.dtype))
 
 
+@full_precision
 def stern(
     lower: Float[ArrayLike, " dim"],
     upper: Float[ArrayLike, " dim"],

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsim.normal import interval_step
+from jaxsim.normal import full_precision, interval_step
 
 # Steps written out run a third faster than a loop, but each adds to the time to compile.
 _MOST_UNROLLED = 5
@@ -66,7 +66,7 @@ def _written_out(box: Rectangle, uniforms: Float[Array, "dim draw"]) -> _Swept:
 
 # Beyond two steps, derivatives compile sooner as a loop.
 _unrolled = jax.custom_jvp(_written_out)
-_unrolled.defjvp(functools.partial(jax.jvp, _looped))
+_unrolled.defjvp(full_precision(functools.partial(jax.jvp, _looped)))
 
 
 def sweep(box: Rectangle, uniforms: Float[Array, "dim draw"]) -> _Swept:

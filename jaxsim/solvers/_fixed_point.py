@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxsim.normal import full_precision
+
 Vector = Float[Array, " entry"]
 
 
@@ -18,6 +20,7 @@ class FixedPoint(NamedTuple):
     """``function(x) - x`` where the iteration stopped."""
 
 
+@full_precision
 def fixed_point(
     function: Callable[[Vector, PyTree], Vector],
     start: Float[Array, "*shape"] | float,

@@ -24,6 +24,19 @@ def _solve_by_products(linear: Callable[[Array], Array], right: Array) -> Array:
     return jax.lax.custom_linear_solve(linear, right, solve, symmetric=True)
 
 
+def _solve_by_columns(linear: Callable[[Array], Array], right: Array) -> Array:
+    """In float32 the matrix loses its small eigenvalues, and is taken again along its axes."""
+    matrix = jax.lax.map(linear, jnp.eye(len(right), dtype=right.dtype)).T
+    size = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(jnp.diagonal(matrix))))
+    size = jnp.where(size > 0, size, 1)
+    scaled, limits = matrix / size[:, None] / size, jnp.finfo(right.dtype)
+    if limits.bits == 64:
+        return jnp.linalg.solve(scaled, right / size) / size
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(scaled))
+    basis = vectors / size[:, None] / jnp.sqrt(jnp.maximum(jnp.abs(values), limits.eps))
+    return basis @ jnp.linalg.solve((jax.lax.map(linear, basis.T) @ basis).T, right @ basis)
+
+
 def implicit_minimum(
     objective: Callable[[Float[Array, " param"]], Float[Array, ""]],
     solve: Callable[[Float[Array, " param"]], tuple[Any, PyTree]],
@@ -46,9 +59,6 @@ def implicit_minimum(
     def tangent_solve(linear: Callable[[Array], Array], right: Array) -> Array:
         if start.size > MOST_FOR_A_HESSIAN:
             return _solve_by_products(linear, right)
-        matrix = jax.lax.map(linear, jnp.eye(start.size, dtype=start.dtype)).T
-        size = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(jnp.diagonal(matrix))))
-        size = jnp.where(size > 0, size, 1)
-        return jnp.linalg.solve(matrix / size[:, None] / size, right / size) / size
+        return _solve_by_columns(linear, right)
 
     return jax.lax.custom_root(condition, start, lambda _, x: solve(x), tangent_solve, has_aux=True)

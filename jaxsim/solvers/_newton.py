@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim.errors import Status
+from jaxsim.normal import full_precision
 from jaxsim.solvers._step import (
     Mask,
     Quadratic,
@@ -168,6 +169,7 @@ def _polished(xp: Any, state: NewtonState, lower: Any, upper: Any, tolerance: fl
     return state._replace(x=xp.where(trusted, _propose(xp, state, lower, upper), state.x))
 
 
+@full_precision
 def newton(
     objective: Callable[[Any], Quadratic],
     start: Vector,

@@ -27,7 +27,7 @@ from jaxsim.models import (
     shapes_of,
     traced,
 )
-from jaxsim.runtime import compiled
+from jaxsim.runtime import compiled, side_by_side
 from jaxsim.simulators import log_mean_exp
 from jaxsim.structural._bellman import Program, require_probabilities
 
@@ -129,7 +129,7 @@ def _mean_policy(program: Program, params: PyTree, n_draws: int) -> Array:
     uniforms = draws.uniforms(
         jax.random.key(0), 1, n_draws if program.n_dims else 1, program.n_dims
     )
-    logs = jax.lax.map(lambda own: program.log_policy(params, own), normal.quantile(uniforms[0]))
+    logs = side_by_side(lambda own: program.log_policy(params, own), normal.quantile(uniforms[0]))
     return jnp.exp(logs).mean(axis=0)
 
 

@@ -21,7 +21,7 @@ from jaxsim.models import (
     UnitMoments,
     independent_columns,
 )
-from jaxsim.runtime import Sample, Task
+from jaxsim.runtime import Sample, Task, compiled
 from jaxsim.structural._base import VectorFunction, as_stored, by_content, reordered, require_fitted
 
 Profits = Float[Array, "firm draw"]
@@ -112,7 +112,7 @@ def _profits(params: Array, unit: PyTree, shocks: Float[Array, "shock draw"]) ->
     return jnp.where(unit["real"][:, None], profits, -jnp.inf)
 
 
-@eqx.filter_jit
+@compiled
 def _mean_entrants(params: Array, arrays: PyTree, n_draws: int) -> Array:
     """Each firm's own effect is integrated out, which makes this smooth enough to differentiate."""
     n_markets, n_firms = arrays["real"].shape

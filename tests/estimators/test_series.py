@@ -42,7 +42,8 @@ def test_values_and_jacobian(n_numbers, monkeypatch):
     assert _series.is_series(lambda own: simulate(X, DATA, own), UNIFORMS)
     binding = Binding(simulate, statistic, False)
     each = jax.jit(lambda x: binding.each(x, DATA, UNIFORMS))(X)
-    value, jacobian = jax.jit(lambda x: binding.linear(lambda x: x, x, DATA, UNIFORMS))(X)
+    terms = jax.jit(lambda x: binding.linear(lambda x: x, x, DATA, UNIFORMS))(X)
+    value, jacobian = (part.mean(axis=0) for part in terms)
     # A complex step is exact, so only the order of the sums differs.
     slopes = [by_hand(X + 1e-30j * unit).imag.mean(axis=0) / 1e-30 for unit in np.eye(2)]
     np.testing.assert_allclose(each, by_hand(X), rtol=1e-12)
@@ -52,5 +53,6 @@ def test_values_and_jacobian(n_numbers, monkeypatch):
 
 def test_whole_numbers_alone_have_a_jacobian_of_zero():
     binding = Binding(lambda *given: simulate(*given)["count"], lambda count: count, False)
-    value, jacobian = jax.jit(lambda x: binding.linear(lambda x: x, x, DATA, UNIFORMS))(X)
+    terms = jax.jit(lambda x: binding.linear(lambda x: x, x, DATA, UNIFORMS))(X)
+    value, jacobian = (part.mean(axis=0) for part in terms)
     assert value > N_PERIODS / 2 and jacobian.tolist() == [[0, 0]]

@@ -151,7 +151,8 @@ def test_only_a_fork_after_jax_has_started_is_refused(order, expected):
 ABANDONED = """
 import _thread, signal, time, jaxsim
 from every_model import choices, survey
-from jaxsim.runtime import _pieces, _runner, n_cores
+from jaxsim.runtime import _pieces, _runner
+from jaxsim.runtime._room import n_cores
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 in_threads, begun = _runner.in_threads, {}
@@ -167,7 +168,7 @@ def watched(task, pieces, n_threads):
 
 def counted_units(plan, piece, units=_pieces.Plan.units):
     found = units(plan, piece)
-    if len(plan.n_blocks) > 50:
+    if len(plan.n_filled) > 50:
         begun[piece] = int((found >= 0).sum())
     return found
 

@@ -8,7 +8,8 @@ import pytest
 import threadpoolctl
 
 import jaxsim
-from jaxsim.runtime import _hardware, in_threads, one_blas_thread
+from jaxsim.runtime import _hardware, one_blas_thread
+from jaxsim.runtime._threads import in_threads
 
 
 def test_tasks_may_start_tasks_and_results_keep_their_order():

@@ -137,7 +137,7 @@ def log_likelihoods(estimates: Estimates, data: Any, n_draws: int) -> pd.Series:
         adapts = estimates.outcome.is_adapted or function.adapts_by_default(arrays)
         function = (function.adapted() if adapts else None) or function
         n_draws = prediction_uniforms(n_draws, function.n_dims).n_draws
-        uniforms = Uniforms("sobol", 0, len(labels), function.n_dims, np.float64)
+        uniforms = Uniforms("sobol", 0, len(labels), function.n_dims)
         runner = Runner(arrays, None, fit.spec.padding(data))
         objective = LikelihoodObjective(function, runner, params, uniforms)
         x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])

@@ -12,7 +12,17 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.draws import Stream
 from jaxsim.models import ModelFunction
-from jaxsim.runtime import Outputs, Runner, Task, Tuning, compiling, evaluated, flattened
+from jaxsim.runtime import (
+    Outputs,
+    Runner,
+    Task,
+    Tuning,
+    evaluated,
+    evaluating,
+    flattened,
+    side_by_side,
+    widened,
+)
 
 _POINTS_AT_ONCE = 32
 
@@ -27,7 +37,7 @@ def _changes(
     """The function's second output does not move with the parameters."""
     flat, params_at = flattened(params)
     if points is not None:
-        values, others = jax.lax.map(lambda x: function(params_at(x)), points)
+        values, others = side_by_side(lambda x: function(params_at(x)), points)
         return jnp.moveaxis(values, 0, -1), jax.tree.map(lambda leaf: leaf[0], others)
 
     def with_itself(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
@@ -68,9 +78,10 @@ class Probe(NamedTuple):
         self, function: Callable[..., Array], counts: tuple[int, int], *args: PyTree
     ) -> Readings:
         """Those of ``function(params, count, *args)``, with many draws and with few."""
-        value = compiling(function, self.params, counts[0], *args)
-        changes = compiling(_of_function, tuple(self), function, counts[1], *args)
-        return np.concatenate([value(self.params)[..., None], changes(tuple(self))], axis=-1)
+        begin = functools.partial(evaluating, tuning=Tuning.USUAL)
+        value = begin(function, self.params, counts[0], *args)
+        changes = begin(_of_function, tuple(self), function, counts[1], *args)
+        return np.concatenate([value()[..., None], changes()], axis=-1)
 
     def summed(
         self,
@@ -84,8 +95,9 @@ class Probe(NamedTuple):
         changing = functools.partial(task, _OfKernel(kernel), n_passes=_POINTS_AT_ONCE)
         batches = [None]
         if (points := self.points) is not None:
-            whole = np.pad(points, ((0, -len(points) % _POINTS_AT_ONCE), (0, 0)), "edge")
-            batches = np.split(whole, len(whole) // _POINTS_AT_ONCE)
+            size = min(widened(_POINTS_AT_ONCE), max(len(points), _POINTS_AT_ONCE))
+            whole = np.pad(points, ((0, -len(points) % size), (0, 0)), "edge")
+            batches = np.split(whole, len(whole) // size)
         value = runner.begin(task(kernel, params=self.params), many)
         changes = [runner.begin(changing(params=(self.params, x)), few) for x in batches]
         readings = np.concatenate([value().total[..., None], *(run().total for run in changes)], -1)

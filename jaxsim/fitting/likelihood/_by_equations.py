@@ -118,7 +118,9 @@ class RootSearch:
     def _renewing(self, equations: Equations, x: Vector, n_draws: int) -> Optimum:
         """The root when the instruments are renewed at every point, as if they were iterated."""
         hessian, coordinates = self._hessian(x), self._search.coordinates
-        width = 0.5 if coordinates.has_kinks else 1e-4
+        # A narrower difference would drown in rounding.
+        width = 1e-4 if self._objective.dtype == np.float64 else 0.03
+        width = 0.5 if coordinates.has_kinks else width
 
         def full_jacobian(optimum: Optimum) -> np.ndarray:
             stored = coordinates.stored(optimum.x)

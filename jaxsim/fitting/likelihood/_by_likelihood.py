@@ -32,22 +32,20 @@ _MOST_NUMBERS_TO_PAD = 2**20
 def by_likelihood(job: Job) -> Outcome:
     spec, data, problem, coordinates, request, *_ = job
     method, draws, seed = job.method, request.draws, request.seed
-    processes, dtype, n_starts = job.hardware.processes, job.hardware.dtype, request.n_starts or 1
+    processes, n_starts = job.hardware.processes, request.n_starts or 1
     adapted = _adapted(problem, request.adapt, draws)
     if adapted is not None:
         adapted.check(coordinates.params(coordinates.start), problem.data)
     n_dims = problem.n_dims if adapted is None else adapted.n_dims
-    given = Uniforms(draws, seed, problem.n_units, n_dims, dtype).given
+    given = Uniforms(draws, seed, problem.n_units, n_dims).given
     n_given = None if given is None else given.shape[1]
     plan = checked_plan(request.n_draws, n_given, n_dims, AutoDraws())
     frequencies = spec.frequencies(data)
     if not isinstance(method, MSL):
         if frequencies is not None:
             raise ModelError("Counted choices take only method='msl', the default.")
-        if given is not None or dtype != np.float64:
-            raise ModelError(
-                "For this model only method='msl' takes an array of draws, or float32."
-            )
+        if given is not None:
+            raise ModelError("For this model only method='msl' takes an array of draws.")
         # Options that the model cannot take are refused before the pilot, and not after it.
         rounds_of(job, adapted, 1)
         # The pilot is no part of the estimator, so it takes the most accurate draws.
@@ -125,7 +123,7 @@ def _objective(
     job: Job, adapted: AdaptedLikelihood | None, draws: DrawsOption
 ) -> LikelihoodObjective:
     """In a rounded shape, unless the padding would cost more than a program of its own."""
-    problem, seed, dtype = job.problem, job.request.seed, job.hardware.dtype
+    problem, seed = job.problem, job.request.seed
     function, like, arrays, places = problem.log_likelihood, problem.start, problem.data, np.s_[:]
     size = job.hardware.processes.total(sum(leaf.size for leaf in jax.tree.leaves(arrays)))
     is_light = size <= _MOST_NUMBERS_TO_PAD and not job.is_repeated and isinstance(draws, str)
@@ -135,7 +133,7 @@ def _objective(
         like = {"mean": mean, "scale": scale}
         arrays, adapted = rounded.arrays(arrays), adapted and function.adapted()
     function = adapted or function
-    uniforms = Uniforms(draws, seed, problem.n_units, function.n_dims, dtype)
+    uniforms = Uniforms(draws, seed, problem.n_units, function.n_dims)
     return LikelihoodObjective(function, job.runner(arrays), like, uniforms, places)
 
 

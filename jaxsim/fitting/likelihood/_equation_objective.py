@@ -126,7 +126,7 @@ class EquationObjective(Objective):
         (moments, succeeded), jacobian, _ = self._runner.run(task, *streams)
         if not replicate:
             self.n_failed = int(self.processes.total((~succeeded & (self.weights > 0)).sum()))
-        self._latest = key, (moments, jacobian)
+        self._latest = key, (moments.astype(float, copy=False), jacobian)
         return self._latest[1]
 
     def _free(self, rows: np.ndarray) -> np.ndarray:

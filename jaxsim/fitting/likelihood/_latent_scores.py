@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxsim.errors import ModelError
 from jaxsim.fitting.likelihood._equations import Equations, Values
 from jaxsim.models import LatentLikelihood, Problem, arrangement, conditioned, natural_places
-from jaxsim.runtime import Runner, Task
+from jaxsim.runtime import Runner, Task, side_by_side
 from jaxsim.simulators import (
     Rectangle,
     cholesky_with_inverse,
@@ -104,7 +104,7 @@ class LatentScore(Equations):
             (score,) = jax.vjp(moments, params)[1]((e @ weights @ inverse, on_cov))
             return ravel_pytree(score)[0], 1 - weights.sum()
 
-        score, missing = likelihood.over_parts(one, jax.lax.map, unit, prepared)
+        score, missing = likelihood.over_parts(one, side_by_side, unit, prepared)
         return score, ~(missing > 0.5)
 
 

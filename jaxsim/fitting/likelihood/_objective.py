@@ -64,7 +64,8 @@ class LikelihoodObjective(Objective):
     def begin(self, x: Vector, n_draws: int, replicate: int) -> Callable[[], Outputs]:
         """Start to compile what a call needs."""
         uniforms = self._uniforms.make(n_draws, replicate, may_be_longer=self.takes_blocks)
-        task = derivatives_task(self._function, self._params(x), np.array(n_draws, np.int32))
+        counts = np.array(n_draws, np.int32), len(self.weights)
+        task = derivatives_task(self._function, self._params(x), *counts)
         return self._runner.begin(task, uniforms)
 
     def __call__(self, x: Vector, n_draws: int, replicate: int) -> Terms:

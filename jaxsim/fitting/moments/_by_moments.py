@@ -42,8 +42,8 @@ def _check(job: Job, method: MSM | Indirect) -> None:
             f"Too few moments: {len(function.names)} cannot identify {n_free} parameters. Add at "
             f"least {n_free - len(function.names)} more, or hold some parameters with fixed=."
         )
-    if request.adapt or job.hardware.dtype != np.float64:
-        raise ModelError("Only method='msl' takes adapt=True or float32.")
+    if request.adapt:
+        raise ModelError("Only method='msl' takes adapt=True.")
     if job.hardware.processes.is_shared and not function.can_span_processes:
         raise ModelError(
             "This model needs all its data in one process. Pass devices=jax.local_devices(), and "

@@ -46,6 +46,7 @@ class MomentConditions(abc.ABC, Generic[Function, _Drawn]):
         function, width = job.problem.moments, self.method.bandwidth
         self.function: Function = function if width is None else function.smoothed(width)
         self.names, self._progress = list(self.function.names), job.progress
+        self.dtype = job.hardware.dtype
         self.is_serial = self.request.cov == "hac" or self.method.lags is not None
         self._kept: dict[int, _Drawn] = {}
         self._latest: tuple[bytes, Any] = b"", None

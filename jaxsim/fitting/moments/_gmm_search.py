@@ -94,7 +94,7 @@ def _newton_on(
     limits = {"lower": coordinates.lower, "upper": coordinates.upper, "tolerance": _SETTLED}
     state: Any = None
     states, is_large = [], conditions.function.has_large_residuals
-    for state in newton_steps(objective, x, max_steps=max_steps, **limits):
+    for state in newton_steps(objective, x, max_steps=max_steps, dtype=conditions.dtype, **limits):
         if state.status == Status.RUNNING and state.decrement < enough:
             state = state._replace(status=Status.CONVERGED)
             break

@@ -91,7 +91,7 @@ def by_secants(conditions: MomentConditions, x: Vector, weighting: Square) -> Ve
     """A better point. Whether it is an identified minimum is for exact derivatives to say."""
     objective = _Learning(conditions.linear, weighting, len(x))
     limits = {"lower": conditions.coordinates.lower, "upper": conditions.coordinates.upper}
-    *_, last = newton_steps(objective, x, max_steps=_MOST_STEPS, **limits)
+    *_, last = newton_steps(objective, x, max_steps=_MOST_STEPS, dtype=conditions.dtype, **limits)
     return np.asarray(last.x)
 
 

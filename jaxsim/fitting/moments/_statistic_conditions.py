@@ -1,7 +1,8 @@
 """A data set's statistic less that of simulated ones, evaluated from Python."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxsim.fitting.request._methods import Indirect
 from jaxsim.fitting.request._record import Job
 from jaxsim.fitting.request._uniforms import key_of, require_room, require_uniforms
 from jaxsim.models import Statistics, Targets, open_uniforms
-from jaxsim.runtime import Tuning, compiled, flattened, mapped
+from jaxsim.runtime import Tuning, compiled, flattened, mapped, side_by_side, widened
 
 _FOR_A_SCALE = 32
 _NUMBERS_IN_A_PIECE, _MOST_PIECES = 2**16, 32
@@ -25,7 +26,7 @@ _PIECES_FOR_EACH_SKETCHED = 8
 
 
 def _value(uniforms: Array, binding: Binding, data: PyTree, params: PyTree) -> Array:
-    return binding(params, data, uniforms)
+    return binding.terms(params, data, uniforms)
 
 
 def _linear(uniforms: Array, binding: Binding, data: PyTree, params: PyTree) -> tuple[Array, Array]:
@@ -34,7 +35,7 @@ def _linear(uniforms: Array, binding: Binding, data: PyTree, params: PyTree) -> 
 
 
 def _noise(uniforms: Array, binding: Binding, data: PyTree, params: PyTree, keys: Array) -> Array:
-    return jax.lax.map(lambda key: binding(params, data, reshuffled(key, uniforms)), keys)
+    return side_by_side(lambda key: binding(params, data, reshuffled(key, uniforms)), keys)
 
 
 def _each(uniforms: Array, binding: Binding, data: PyTree, params: PyTree) -> Array:
@@ -45,7 +46,7 @@ def _resampled(rows: Array, binding: Binding, data: PyTree, _: PyTree) -> Array:
     def one(at: Array) -> Array:
         return binding.measure(jax.tree.map(lambda x: x[at] if x.ndim else x, data))
 
-    return jax.lax.map(one, rows)
+    return side_by_side(one, rows)
 
 
 def _are_whole(uniforms: Array, binding: Binding, data: PyTree, params: PyTree) -> PyTree:
@@ -95,7 +96,7 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         self.kind = "hac" if self.is_serial else "model"
         if self.request.cov == "bootstrap" or self.clusters is not None:
             self.kind = "bootstrap"
-        estimates = None
+        estimates, self._placed = None, jax.device_put(jax.tree.map(job.hardware.cast, self._data))
         if isinstance(data, Targets):
             if self.kind != "model" or matching == "score":
                 raise ModelError(
@@ -104,10 +105,12 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
             self.kind, (self._target, self._sampling) = "targets", data.in_order_of(self.names)
         else:
             try:
-                estimates, target = _observed(self.function, matching, self._data)
+                # It is rounded as the statistics of simulated data sets are.
+                function = jax.tree.map(job.hardware.cast, self.function)
+                estimates, target = _observed(function, matching, self._placed)
             except ValueError as error:
                 raise ModelError(str(error)) from error
-            self._target = np.asarray(target)
+            self._target = np.asarray(target, float)
         if not np.isfinite(self._target).all():
             bad = ", ".join(np.array(self.names)[~np.isfinite(self._target)][:8])
             cure = (
@@ -152,7 +155,8 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         return uniforms
 
     def _draw(self, replicate: int) -> list[Array]:
-        return self._hardware.dealt(np.split(self._uniforms(replicate), self._n_pieces))
+        uniforms = self._hardware.uniforms(self._uniforms(replicate))
+        return self._hardware.dealt(np.split(uniforms, self._n_pieces))
 
     def _run(
         self,
@@ -165,15 +169,32 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
         self._progress.step(None, self.n_draws)
         function, options = function or self.function, (self._is_pooled, self._estimates)
         binding = Binding(function.simulator, function.statistic, *options, function.fingerprint)
-        shared = binding, self._data, self.coordinates.params(x), *more
+        binding, params = jax.tree.map(self._hardware.cast, (binding, self.coordinates.params(x)))
+        shared = binding, self._placed, params, *more
         n_threads = max(self._hardware.n_threads, self._hardware.n_shards)
-        return mapped(kernel, pieces, *shared, n_threads=n_threads, tuning=Tuning.PLAIN_SUMS)
+        outputs = mapped(kernel, pieces, *shared, n_threads=n_threads, tuning=Tuning.PLAIN_SUMS)
+        return jax.tree.map(lambda leaf: leaf.astype(float, copy=False), outputs)
+
+    def _in_batches(
+        self,
+        kernel: Callable,
+        batches: Iterator[np.ndarray],
+        n_pieces: int,
+        x: np.ndarray,
+        function: Statistics | None = None,
+    ) -> np.ndarray:
+        """A statistic for each row of each batch. Only a few batches are held at a time."""
+        values = []
+        while some := list(itertools.islice(batches, widened(1))):
+            pieces = self._hardware.dealt(np.split(np.concatenate(some), n_pieces))
+            values += self._run(kernel, pieces, x, function=function)
+        return np.concatenate(values)
 
     def value(
         self, x: np.ndarray, replicate: int = 0, function: Statistics | None = None
     ) -> np.ndarray:
         values = self._run(_value, self.drawn(replicate), x, function=function)
-        return self._target - np.mean(values, axis=0)
+        return self._target - np.mean(values, axis=(0, 1))
 
     def _linear(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._linear_on(self.drawn(0), x)
@@ -186,21 +207,18 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
 
     def _linear_on(self, pieces: list[Array], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, jacobians = zip(*self._run(_linear, pieces, x), strict=True)
-        return self._target - np.mean(values, axis=0), -np.mean(jacobians, axis=0)
+        return self._target - np.mean(values, axis=(0, 1)), -np.mean(jacobians, axis=(0, 1))
 
     def _over_data_sets(self, x: np.ndarray, count: int) -> np.ndarray:
         """The statistic of unsmoothed data sets on pseudo-random uniforms, a few at a time."""
-        rng, values = np.random.default_rng(key_of(self.request.seed, 1000)), []
+        rng = np.random.default_rng(key_of(self.request.seed, 1000))
         size = 2 * max(min(_FOR_A_SCALE, 2**22 // self.function.n_dims) // 2, 1)
         most = max(self._hardware.n_threads, self._hardware.n_shards)
         most = most if self.function.n_dims * _FOR_A_SCALE >= _NUMBERS_IN_A_PIECE else 1
         n_pieces = max(k for k in range(1, most + 1) if size % k == 0)
-        for _ in range(math.ceil(count / size)):
-            pieces = self._hardware.dealt(
-                np.split(open_uniforms(rng, (size, *self._shape)), n_pieces)
-            )
-            values += self._run(_each, pieces, x, function=self.function.smoothed(0.0))
-        return np.concatenate(values)
+        batches = (open_uniforms(rng, (size, *self._shape)) for _ in range(math.ceil(count / size)))
+        cast = map(self._hardware.uniforms, batches)
+        return self._in_batches(_each, cast, n_pieces, x, self.function.smoothed(0.0))
 
     def _blurs_outcomes(self, x: np.ndarray) -> bool:
         """Whether whole numbers in the data come out of the simulator as fractions."""
@@ -224,9 +242,7 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
             rng = np.random.default_rng(key_of(self.request.seed, 1000))
             options = self.clusters, self.is_serial, self.method.lags
             batches = resampled_rows(self._data, self._count, rng, *options)
-            halves = (self._hardware.dealt(np.split(rows, 2)) for rows in batches)
-            values = [part for both in halves for part in self._run(_resampled, both, x)]
-            self._sampling = _spread(np.concatenate(values))
+            self._sampling = _spread(self._in_batches(_resampled, batches, 2, x))
         return self._sampling
 
     def variance(self, x: np.ndarray, *, at_start: bool = False) -> Variance:

@@ -89,7 +89,8 @@ class UnitConditions(MomentConditions[UnitMoments, Runner]):
     ) -> Outputs:
         self._progress.step(None, self.n_draws)
         params = self.coordinates.params(x)
-        return runner.run(Task(kernel, function or self.function, params, n_passes=len(x)))
+        outputs = runner.run(Task(kernel, function or self.function, params, n_passes=len(x)))
+        return jax.tree.map(lambda leaf: leaf.astype(float, copy=False), outputs)
 
     def _mean(self, rows: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):

@@ -1,7 +1,7 @@
 """The coordinates in which a fit searches, set from ``start``, ``fixed`` and ``bounds``."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.fitting.request._options import nearest
-from jaxsim.models import ModelFunction, Problem, by_label
-from jaxsim.runtime import Compiling, Tuning, compiling, shaped_like
+from jaxsim.models import ModelFunction, Problem, by_label, positions_of
+from jaxsim.runtime import Compiling, Traced, Tuning, shaped_like
 
 Vector = Float[np.ndarray, " param"]
 ByName = Mapping[str, Any] | None
@@ -102,7 +102,7 @@ class Coordinates:
         if not self.coupled.any():
             return None
         point = np.True_, self.lower, self.lower
-        return compiling(_converted, point, self._function, tuning=Tuning.BRIEF)
+        return Traced(_converted, point, self._function, tuning=Tuning.BRIEF).compiling()
 
     def _report(self, x: Vector) -> tuple[Vector, Float[np.ndarray, "param param"]]:
         return cast(Compiling, self.converter())((np.False_, x, x))[:2]
@@ -197,13 +197,6 @@ class Coordinates:
         if self.is_reported or not self.coupled.any():
             return x, np.eye(len(x))
         return self._report(x)
-
-
-def positions_of(name: str, names: Sequence[str]) -> list[int]:
-    """A name stands for one parameter, or for a user's whole array."""
-    if name in names:
-        return [names.index(name)]
-    return [k for k, known in enumerate(names) if known.startswith(f"{name}[")]
 
 
 def _spread(name: str, value: Any, names: list[str], option: str) -> dict[int, float]:

@@ -188,6 +188,8 @@ class Fit(NamedTuple):
     processes: Processes
     counts: list[int]
     """The observations and the units, over all processes."""
+    hardware: Hardware = Hardware()
+    """A loaded result has none of its own."""
 
     def description(self) -> Description:
         spec, point = self.spec, self.outcome.point

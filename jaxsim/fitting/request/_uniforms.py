@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxsim.draws import METHODS, Stream
@@ -32,11 +31,9 @@ def key_of(seed: int, replicate: int = 0) -> np.ndarray:
 class Uniforms:
     """Replicate zero is the fit's own uniforms. The others measure its simulation error."""
 
-    def __init__(
-        self, draws: DrawsOption, seed: int, n_units: int, n_dims: int, dtype: DTypeLike
-    ) -> None:
+    def __init__(self, draws: DrawsOption, seed: int, n_units: int, n_dims: int) -> None:
         key_of(seed)
-        self._seed, self._n_units, self._n_dims, self._dtype = seed, n_units, n_dims, dtype
+        self._seed, self._n_units, self._n_dims = seed, n_units, n_dims
         self._method = draws if isinstance(draws, str) else None
         self.given = None if isinstance(draws, str) else checked_draws(draws, n_units, n_dims)
         if self._method is not None:
@@ -47,20 +44,12 @@ class Uniforms:
         key = key_of(self._seed, replicate)
         if self.given is None:
             length = MOST_DRAWS if may_be_longer and self._method != "mlhs" else n_draws
-            return Stream(
-                key,
-                self._n_units,
-                length,
-                self._n_dims,
-                method=str(self._method),
-                dtype=self._dtype,
-            )
+            return Stream(key, self._n_units, length, self._n_dims, method=str(self._method))
         uniforms = self.given if may_be_longer else self.given[:, :n_draws]
         if replicate:
             shifts = np.random.default_rng(key).random((len(uniforms), 1, self._n_dims))
             uniforms = np.asarray(shifted(uniforms, shifts))
-        limits = np.finfo(self._dtype)
-        return np.clip(uniforms.astype(self._dtype, copy=False), limits.tiny, 1 - limits.epsneg)
+        return uniforms
 
 
 def with_enough_draws(

@@ -3,16 +3,22 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._by_name import in_order_of
 from jaxsim.models.base._rounded import Rounded
+from jaxsim.normal import full_precision
 from jaxsim.runtime import Task
+
+# The methods that may be called outside any program of the library's.
+_TRACED_BY_USERS = "__call__ derivatives evaluate predict prepare report simulate store".split()
 
 
 class Parameter(NamedTuple):
@@ -56,6 +62,12 @@ class ModelFunction(eqx.Module):
     """Whether it is an :class:`AdaptedLikelihood`."""
     is_cost_known: ClassVar[bool] = False
     """Whether a unit's cost follows the size of its arrays, so that empty slots are cheap."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _TRACED_BY_USERS:
+            if name in vars(cls):
+                setattr(cls, name, full_precision(vars(cls)[name]))
 
     @property
     def can_predict(self) -> bool:
@@ -102,6 +114,12 @@ class ModelFunction(eqx.Module):
     def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         values = self.report(ravel_pytree(params)[0])
         return dict(zip((parameter.name for parameter in self.parameters), values, strict=True))
+
+    def from_named(self, named: Mapping[str, ArrayLike], like: PyTree) -> PyTree:
+        """The inverse of :meth:`named`."""
+        flat, unravel = ravel_pytree(like)
+        values = in_order_of([parameter.name for parameter in self.parameters], named)
+        return unravel(self.store(values.astype(flat.dtype)))
 
     def whole_arrays(self, params: PyTree) -> dict[str, Array]:
         """The arrays that the user named, whose entries :meth:`named` lists one by one."""
@@ -217,6 +235,9 @@ class AdaptedLikelihood(UnitLikelihood):
 
     def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         return self.inner.named(params)
+
+    def from_named(self, named: Mapping[str, ArrayLike], like: PyTree) -> PyTree:
+        return self.inner.from_named(named, like)
 
     @property
     def has_kinks(self) -> bool:

@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import dataclasses
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
@@ -244,6 +245,9 @@ def bound(model: Model, data: Any, start: Mapping[str, Any] | None) -> Problem:
     spec = model.specify(data) if start is None else model.specify(data, start)
     spec.may_pack = False
     problem = spec.problem(data)
+    with jax.ensure_compile_time_eval():
+        start, arrays, weights = jax.device_put((problem.start, problem.data, problem.weights))
+    problem = dataclasses.replace(problem, start=start, data=arrays, weights=weights)
     check(spec, problem, np.ones(len(spec.function.parameters), dtype=bool))
     # A problem has no message to carry the notes.
     for text in (*spec.doubts(data), *spec.notes):

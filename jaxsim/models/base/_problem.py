@@ -1,16 +1,18 @@
 """A model bound to data: the arrays and functions that an estimator needs."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxsim.draws import Stream
 from jaxsim.errors import FitWarning, ModelError
+from jaxsim.estimators import total_log_likelihood
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, ModelFunction, UnitLikelihood
 from jaxsim.models.base._with_mean import WithMean
 from jaxsim.runtime import Sample, compiled
@@ -44,6 +46,31 @@ class Problem(eqx.Module):
     def report(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         """The parameters by name, on the scale that a person reads."""
         return self.function.named(params)
+
+    def store(self, named: Mapping[str, ArrayLike]) -> PyTree:
+        """The inverse of :meth:`report`. It is differentiable, and impossible values give NaN.
+
+        A name without its brackets takes a whole array. What has no name, such as a network in
+        place of the mean, comes from ``start``.
+        """
+        return self.function.from_named(named, self.start)
+
+    def total(
+        self, params: PyTree, uniforms: Float[Array, "unit draw dim"] | Stream | None = None
+    ) -> Float[Array, ""]:
+        """The weighted log-likelihood of the whole sample. An exact one needs no uniforms."""
+        if self.log_likelihood is None:
+            raise ModelError("This model has moments, and no likelihood to total.")
+        if uniforms is None and not self.n_dims:
+            uniforms = jnp.zeros((self.n_units, 1, 0), self.weights.dtype)
+        shape = getattr(uniforms, "shape", None)
+        if uniforms is None or np.shape(shape) != (3,) or shape[::2] != (self.n_units, self.n_dims):  # type: ignore
+            raise ValueError(
+                f"uniforms must have shape ({self.n_units}, n_draws, {self.n_dims}), not {shape}. "
+                "Make them with draws.uniforms(key, problem.n_units, n_draws, problem.n_dims), "
+                "after any adapt."
+            )
+        return total_log_likelihood(self.log_likelihood, params, self.data, uniforms, self.weights)
 
     def with_mean(self, function: Callable[[PyTree, PyTree], Array]) -> "Problem":
         """The problem in which ``function(params["mean"], unit)`` replaces the linear index.
@@ -95,8 +122,8 @@ def _proposals(function: AdaptedLikelihood, params: PyTree, data: PyTree) -> PyT
 
 
 def new_problem(function: ModelFunction, start: PyTree, data: PyTree, weights: Any) -> Problem:
-    with jax.ensure_compile_time_eval():
-        arrays = jax.device_put((start, data, weights))
+    """Its arrays stay on the host, from where ``fit`` deals them out."""
+    arrays = jax.tree.map(np.asarray, (start, data, weights))
     if isinstance(function, UnitLikelihood):
         return Problem(function, *arrays)
     return Problem(None, *arrays, moments=function)

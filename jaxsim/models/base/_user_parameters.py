@@ -3,12 +3,13 @@
 import collections
 import itertools
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxsim.errors import ModelError, did_you_mean
+from jaxsim.models.base._by_name import by_label
 from jaxsim.models.base._functions import Parameter
 
 Labels = Mapping[str, Sequence[Hashable] | Sequence[Sequence[Hashable]]]
@@ -60,29 +61,6 @@ def _names(name: str, axes: Axes) -> list[str]:
 
 def named_entries(shapes: Shapes) -> tuple[Parameter, ...]:
     return tuple(Parameter(entry) for name, axes in shapes for entry in _names(name, axes))
-
-
-def by_label(name: str, value: object, names: Collection[str]) -> dict[str, float] | None:
-    """A Series or a frame for the array ``name``, by entry. None if it goes by position."""
-    if isinstance(value, pd.DataFrame):
-        keys = [f"{row}, {column}" for row in value.index for column in value.columns]
-    elif isinstance(value, pd.Series):
-        keys = list(map(str, value.index))
-    else:
-        return None
-    stem = f"{name}["
-    entries = [key if key.startswith(stem) else f"{stem}{key}]" for key in keys]
-    unknown = [key for key, entry in zip(keys, entries, strict=True) if entry not in names]
-    # Row numbers are no labels.
-    if len(unknown) == len(keys) or value.index.dtype.kind in "iu":
-        return None
-    if unknown:
-        known = [entry[len(stem) : -1] for entry in names if entry.startswith(stem)]
-        raise ModelError(
-            f"The values for {name!r} are labelled {unknown[0]!r}, which is none of its entries "
-            f"({', '.join(known)}). Rename or drop that value.{did_you_mean(unknown[0], known)}"
-        )
-    return dict(zip(entries, value.to_numpy().ravel().tolist(), strict=True))
 
 
 def _in_order(name: str, value: object, axes: Axes) -> object:

@@ -1,15 +1,16 @@
 """A built-in likelihood whose linear index is replaced by the user's function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.models.base._adapted_integrand import AdaptedIntegrand
+from jaxsim.models.base._by_name import in_order_of
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, Parameter, UnitLikelihood
 
 
@@ -51,6 +52,13 @@ class WithMean(UnitLikelihood):
     def named(self, params: PyTree) -> dict[str, Float[Array, ""]]:
         values = self.inner.named(self._inner_params(params))
         return {parameter.name: values[parameter.name] for parameter in self.parameters}
+
+    def from_named(self, named: Mapping[str, ArrayLike], like: PyTree) -> PyTree:
+        values = in_order_of([parameter.name for parameter in self.parameters], named)
+        location, scale = jnp.split(values.astype(like["scale"].dtype), [len(self.located)])
+        mean = self._inner_params({"location": location, "scale": scale})["mean"]
+        scale = self.inner.store(jnp.append(mean, scale))[len(mean) :]
+        return {**like, "scale": scale} | ({"location": location} if self.located else {})
 
     @property
     def n_dims(self) -> int:

@@ -17,6 +17,7 @@ from jaxsim.models.base._choice import ChoiceSpecification
 from jaxsim.models.base._choice_columns import ALTERNATIVE, Column, by_name, columns_read
 from jaxsim.models.base._separation import Comparisons
 from jaxsim.models.mixture._named import NamedCoefficients, function_name
+from jaxsim.normal import full_precision
 from jaxsim.runtime import Runner, Task, compiled
 
 Function = Callable[[dict[str, Array], Mapping[Hashable, Any]], Any]
@@ -74,6 +75,7 @@ def _through_its_jacobian(coefficients: Array, unit: PyTree, utility: Utility) -
 
 
 @_through_its_jacobian.def_jvp
+@full_precision
 def _jvp(primals: tuple[Array, PyTree, Utility], tangents: tuple) -> tuple[Utilities, Utilities]:
     (coefficients, unit, utility), (of_coefficients, of_unit, _) = primals, tangents
     moving = {key: tangent for key, tangent in of_unit.items() if tangent is not None}

@@ -18,6 +18,7 @@ from jaxsim.models.mixture._rounding import rounded_mixing
 from jaxsim.models.mixture._tastes import HasTastes, Tastes
 from jaxsim.models.probit._choice_errors import ChoiceErrors
 from jaxsim.models.rectangle._canonical import Latent, LatentLikelihood
+from jaxsim.runtime import side_by_side
 
 
 def comparisons(
@@ -187,7 +188,7 @@ class ProbitLikelihood(LatentLikelihood, HasTastes):
 
             return jnp.where(one["available"][0], jnp.exp(jax.vmap(first)(jnp.arange(n))), 0)
 
-        return jax.lax.map(case, jax.tree.map(lambda leaf: leaf[:, None], unit))
+        return side_by_side(case, jax.tree.map(lambda leaf: leaf[:, None], unit))
 
     def predict(
         self, params: PyTree, unit: PyTree, uniforms: Array

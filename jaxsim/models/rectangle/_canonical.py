@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxsim import normal
 from jaxsim.estimators import autodiff_derivatives
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood, UnitLikelihood
-from jaxsim.runtime import unit_size
+from jaxsim.runtime import side_by_side, unit_size
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -231,7 +231,7 @@ class LatentLikelihood(UnitLikelihood):
             turned = blocks._replace(take=take)
             return ghk_derivatives(lambda x: place(unravel(x)), flat, tilt, turned)
 
-        return self.over_parts(one, jax.lax.map, unit, proposal)
+        return self.over_parts(one, side_by_side, unit, proposal)
 
 
 class Tilted(AdaptedLikelihood):

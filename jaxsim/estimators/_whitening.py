@@ -1,0 +1,96 @@
+"""Coordinates in which float32 can tell nearly collinear parameters apart.
+
+Beside an intercept, a calendar year leaves a Hessian with an eigenvalue of about 1e-6, which single
+precision cannot hold. The scores keep its square root. Derivatives along directions that make them
+orthogonal cancel within each unit, before anything is squared or summed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsim.errors import Status
+from jaxsim.solvers import NewtonState, Quadratic, newton
+
+# The least singular values of unit columns: that below which their cross products lose a percent
+# to rounding, and that below which rounding alone may keep them apart.
+_NEARLY_COLLINEAR, _COLLINEAR = 5e-3, 2e-5
+# Rounding moves an index with a year in it by about a hundredth of a standard error.
+_TOLERANCE, _MOST_STEPS = 1e-3, 50
+
+
+def is_single(x: Array) -> bool:
+    return jnp.finfo(x.dtype).bits < 64
+
+
+def whitening(
+    rows: Float[Array, "row column"], is_free: Bool[Array, " column"]
+) -> tuple[Float[Array, "column column"], Bool[Array, ""]]:
+    """A basis that makes the free columns orthonormal, and whether they need it and allow it.
+
+    If not, it is the identity, as it always is for the other columns.
+    """
+    rows, identity = jax.lax.stop_gradient(rows), jnp.eye(len(is_free), dtype=rows.dtype)
+    size = jnp.linalg.norm(rows, axis=0)
+    is_free &= size > 0
+    size = jnp.where(is_free, size, 1)
+    columns = jnp.vstack([jnp.where(is_free, rows / size, 0), identity * ~is_free])
+    inverse = jax.scipy.linalg.solve_triangular(jnp.linalg.qr(columns, mode="r"), identity)
+    least = 1 / jnp.linalg.norm(inverse)
+    is_needed = (_COLLINEAR < least) & (least < _NEARLY_COLLINEAR)
+    is_mixed = is_needed & is_free & is_free[:, None]
+    return jnp.where(is_mixed, inverse / size[:, None], identity), is_needed
+
+
+class Maximum(NamedTuple):
+    """A likelihood's, with its derivatives along the columns of ``basis``."""
+
+    x: Float[Array, " param"]
+    status: Int[Array, ""]
+    n_steps: Int[Array, ""]
+    scores: Float[Array, "unit param"]
+    information: Float[Array, "param param"]
+    basis: Float[Array, "param param"]
+
+
+def whitened(
+    found: Maximum,
+    held: Bool[Array, " param"],
+    objective: Callable[[Array], Array],
+    scores_at: Callable[[Array], Float[Array, "unit param"]],
+    weights: Float[Array, " unit"],
+    bounds: tuple[Array, Array],
+) -> Maximum:
+    """The search carried on in such coordinates, if the scores call for it and it converges."""
+    basis, is_needed = whitening(jnp.sqrt(jnp.abs(weights))[:, None] * found.scores, ~held)
+    mean_weight, room = jnp.abs(weights).mean(), jnp.where(held, 0, jnp.inf)
+
+    def point(z: Array) -> Array:
+        return jnp.clip(found.x + basis @ z, *bounds)
+
+    def quadratic(z: Array) -> Quadratic:
+        both = jax.value_and_grad(lambda z: objective(point(z)) / mean_weight)
+        directions = jnp.eye(len(z), dtype=z.dtype)
+        (values, gradients), (_, rows) = jax.lax.map(
+            lambda along: jax.jvp(both, (z,), (along,)), directions
+        )
+        hessian = jnp.where(held | held[:, None], directions, (rows + rows.T) / 2)
+        return Quadratic(values[0], jnp.where(held, 0, gradients[0]), hessian)
+
+    def search(_: tuple[Array, Maximum]) -> tuple[Array, Maximum]:
+        limits = {"lower": -room, "upper": room, "max_steps": _MOST_STEPS, "tolerance": _TOLERANCE}
+        state: NewtonState = newton(quadratic, jnp.zeros_like(found.x), **limits)
+        x, n_steps = point(jnp.asarray(state.x)), found.n_steps + state.n_steps
+        derivatives = jnp.where(held, 0, scores_at(x)) @ basis, mean_weight * state.at.hessian
+        better = Maximum(x, state.status, n_steps, *derivatives, basis)
+        is_sound = state.status == Status.CONVERGED.value
+        return jnp.array(False), jax.tree.map(
+            lambda *pair: jnp.where(is_sound, *pair), better, found
+        )
+
+    # Under vmap a cond would run for every fit.
+    is_needed &= found.status != Status.UNBOUNDED.value
+    return jax.lax.while_loop(lambda carry: carry[0], search, (is_needed, found))[1]
