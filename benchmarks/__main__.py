@@ -1,4 +1,4 @@
-"""Run the named suites, or all but the two long ones."""
+"""Run the named suites, or all but the long ones."""
 
 import argparse
 import importlib
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ._harness import MeasurementError, Report, describe_machine
 
-LONG = "large", "many_models"
+LONG = "gpu", "large", "many_models"
 
 
 def main() -> int:

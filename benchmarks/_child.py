@@ -1,4 +1,4 @@
-"""Take one measurement and print it as JSON: ``python -m benchmarks._child MODULE NAME JSON``."""
+"""Print each measurement as JSON: ``python -m benchmarks._child MODULE NAME JSON``."""
 
 import importlib
 import json
@@ -21,4 +21,5 @@ def peak_megabytes() -> float:
 if __name__ == "__main__":
     module, name, arguments = sys.argv[1:]
     values = getattr(importlib.import_module(module), name)(**json.loads(arguments))
-    print("\n" + json.dumps({**values, "peak_megabytes": peak_megabytes()}))
+    for one in [values] if isinstance(values, dict) else values:
+        print("\n" + json.dumps({**one, "peak_megabytes": peak_megabytes()}), flush=True)

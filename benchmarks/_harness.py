@@ -26,25 +26,56 @@ class MeasurementError(RuntimeError):
     """A measured process failed."""
 
 
+def _child(
+    function: Callable, arguments: dict, variables: dict[str, str], seconds: float | None = None
+) -> subprocess.CompletedProcess[bytes]:
+    environment = {k: v for k, v in os.environ.items() if k not in _REMOVED_VARIABLES}
+    command = [sys.executable, "-m", f"{__package__}._child", function.__module__]
+    return subprocess.run(
+        [*command, function.__name__, json.dumps(arguments)],
+        cwd=Path(__file__).parent.parent,
+        env=environment | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | variables,
+        stdout=subprocess.PIPE,
+        timeout=seconds,
+    )
+
+
 def measure(function: Callable[..., dict[str, Any]], **arguments: Any) -> dict[str, Any]:
     """Call a module-level function in a new process.
 
     Arguments and results travel as JSON. The result gains ``peak_megabytes``, which covers the
     whole process, so a suite imports each package inside the function that measures it.
     """
-    environment = {k: v for k, v in os.environ.items() if k not in _REMOVED_VARIABLES}
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    command = [sys.executable, "-m", f"{__package__}._child", function.__module__]
-    child = subprocess.run(
-        [*command, function.__name__, json.dumps(arguments)],
-        cwd=Path(__file__).parent.parent,
-        env=environment,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
+    child = _child(function, arguments, {})
     if child.returncode != 0:
         raise MeasurementError(f"{function.__name__} exited with status {child.returncode}.")
     return json.loads(child.stdout.splitlines()[-1])
+
+
+@dataclass(frozen=True)
+class Series:
+    """What a process gave before it ended, and why it ended early, if it did."""
+
+    values: list[dict[str, Any]]
+    ending: str
+
+    def cell(self, k: int, text: Callable[[dict[str, Any]], str]) -> str:
+        return text(self.values[k]) if k < len(self.values) else self.ending
+
+
+def series(
+    function: Callable[..., Iterator[dict[str, Any]]],
+    seconds: float,
+    variables: dict[str, str],
+    **arguments: Any,
+) -> Series:
+    """Like :func:`measure` for a generator, with a time limit and variables for its environment."""
+    try:
+        child = _child(function, arguments, variables, max(seconds, 0))
+        output, ending = child.stdout, "failed" if child.returncode else ""
+    except subprocess.TimeoutExpired as late:
+        output, ending = late.stdout or b"", "ran out of time"
+    return Series([json.loads(line) for line in output.splitlines() if line[:2] == b'{"'], ending)
 
 
 def timed(function: Callable[..., dict[str, Any]], *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -162,7 +193,7 @@ class Report:
         if not condition:
             self.failures.append(failure)
 
-    def table(self, header: Sequence[str], rows: Sequence[Row]) -> None:
+    def table(self, header: Sequence[str], rows: Sequence[Row]) -> str:
         lines = [[*header, "target", "met"]]
         lines += [
             [*row.cells, row.target, ("yes" if row.met else "NO") * bool(row.target)]
@@ -170,11 +201,13 @@ class Report:
         ]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        print()
-        for label, *cells in lines:
-            padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-            print(label.ljust(widths[0]), *padded, sep="  ", flush=True)
+        text = "\n".join(
+            "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for label, *cells in lines
+        )
+        print(f"\n{text}", flush=True)
         self.missed += [f"{header[0]}: {row.cells[0]}" for row in rows if not row.met]
+        return text
 
     def conclude(self) -> None:
         print()

@@ -16,7 +16,7 @@ from scipy import stats
 
 ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted(path.stem for path in (ROOT / "notebooks").glob("*.py"))
-WITHOUT_PICTURES = {"neural_utility", "options"}
+WITHOUT_PICTURES = {"neural_utility", "options", "posterior"}
 CLAIMS = {}
 
 
@@ -60,9 +60,20 @@ def test_notebooks_use_public_names(name):
     assert not re.search(r"(\.|import )_", source)
 
 
-def test_the_network_example_is_short():
-    source = (ROOT / "notebooks" / "neural_utility.py").read_text(encoding="utf-8")
-    assert len(source.splitlines()) < 60
+@pytest.mark.parametrize(("name", "limit"), [("neural_utility", 60), ("posterior", 30)])
+def test_the_embedding_examples_are_short(name, limit):
+    source = (ROOT / "notebooks" / f"{name}.py").read_text(encoding="utf-8")
+    assert len(source.splitlines()) < limit
+
+
+@claim
+def posterior(names):
+    result, chain = names["result"], names["chain"].get_samples()
+    # In a large sample the posterior is normal, round the estimates and with the Hessian's errors.
+    for name, error in result.with_cov("hessian").bse.items():
+        assert abs(chain[name].mean() - result.params[name]) < 0.5 * min(error, result.bse[name])
+        # A few hundred draws know a standard deviation to about 5%.
+        assert 0.75 < chain[name].std() / error < 1.25
 
 
 @claim

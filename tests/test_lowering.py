@@ -1,6 +1,7 @@
 """The traceable core lowers for CUDA, which needs no GPU, and JAX's persistent cache holds a fit.
 
-A host callback would break both.
+A host callback would break both. Blocks have a GPU's sizes, and the contract test and
+``test_accelerators.py`` lower the programs of ``fit`` itself.
 """
 
 import json
@@ -26,35 +27,37 @@ from jaxsim import draws, estimators, models, normal, simulators
 ROOT = Path(__file__).parent.parent
 
 
-def host_calls(function, *args):
-    """The custom calls that do not run on the device. In float32, also any product of ten bits."""
-    with like_a_gpu():
-        double = cuda_text(jax.jit(function).trace(*args))
-        with jax.enable_x64(False):
-            single = cuda_text(jax.jit(function).trace(*jax.tree.map(in_float32, args)))
-    return off_the_device(double) + coarse_products(single)
+@pytest.fixture(params=["float64", "float32"])
+def precision(request):
+    with like_a_gpu(), jax.enable_x64(request.param == "float64"):
+        yield
 
 
-def in_float32(leaf):
-    return np.asarray(leaf, np.float32) if eqx.is_inexact_array(leaf) else leaf
+def gpu_faults(function, *args):
+    """The custom calls that do not run on the device, and the float32 products of ten bits."""
+    text = cuda_text(jax.jit(function).trace(*args))
+    return off_the_device(text) + coarse_products(text)
 
 
 def test_a_callback_and_a_cpu_kernel_are_noticed():
     def on_cpu(x):
         return jax.ffi.ffi_call("lapack_dpotrf_ffi", jax.ShapeDtypeStruct(x.shape, x.dtype))(x)
 
-    assert host_calls(on_cpu, np.eye(2)) == ["lapack_dpotrf_ffi"]
+    assert gpu_faults(on_cpu, np.eye(2)) == ["lapack_dpotrf_ffi"]
     # Without a GPU JAX refuses to lower a callback, and with one it is a custom call.
     with pytest.raises((ValueError, AssertionError), match="callback|lowering platform"):
-        assert not host_calls(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2)), "callback"
+        assert not gpu_faults(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2)), "callback"
 
 
 def test_a_product_of_default_precision_is_noticed():
-    assert len(host_calls(lambda x: x @ x, np.eye(2))) == 1
-    assert host_calls(lambda x: jnp.matmul(x, x, precision="highest"), np.eye(2)) == []
+    assert len(gpu_faults(lambda x: x @ x, np.eye(2, dtype="float32"))) == 1
+    assert (
+        gpu_faults(lambda x: jnp.matmul(x, x, precision="highest"), np.eye(2, dtype="float32"))
+        == []
+    )
 
 
-UPPER = np.array([1.0, 2.0, np.inf])
+UPPER = np.float32([1, 2, np.inf])
 SIMULATORS = {
     "ghk": lambda x, chol, u: [simulators.ghk(x, UPPER, chol, u, adapt=a) for a in (False, True)],
     "ghk_draws": lambda x, chol, u: [
@@ -75,41 +78,46 @@ SIMULATORS = {
     },
     "factor_analytic": lambda x, chol, u: simulators.factor_analytic(x, UPPER, chol, x + 1, u),
     "probit_kernel": lambda x, chol, u: simulators.probit_kernel(x, chol, u, bandwidth=0.1),
-    "smooth_step": lambda x, chol, u: simulators.smooth_step(x + u @ chol, 0.1),
-    "smooth_choice": lambda x, chol, u: simulators.smooth_choice(x + u @ chol, 0.1),
-    "control_variates": lambda x, chol, u: simulators.control_variates(u @ x, u @ chol[:, :1]),
+    "smooth_step": lambda x, chol, u: simulators.smooth_step(x + u * chol[0], 0.1),
+    "smooth_choice": lambda x, chol, u: simulators.smooth_choice(x + u * chol[0], 0.1),
+    "control_variates": lambda x, chol, u: simulators.control_variates(
+        (u * x).sum(1), u[:, :1] * chol[0, 0]
+    ),
     "rejection": lambda x, chol, u: simulators.rejection(
-        lambda v: v + x[:2], lambda z: -z @ z, u.reshape(4, 2, 3)
+        lambda v: v + x[:2], lambda z: -(z**2).sum(), u.reshape(4, 2, 3)
     )[0],
     "metropolis": lambda x, chol, u: (
-        simulators.metropolis(lambda z: -z @ z, x[:2], chol[:2, :2], u.reshape(4, 2, 3)).draws
+        simulators.metropolis(
+            lambda z: -(z**2).sum(), x[:2], chol[:2, :2], u.reshape(4, 2, 3)
+        ).draws
     ),
 }
 
 
 @pytest.mark.parametrize("name", simulators.__all__)
-def test_simulators_and_their_gradients(name):
+def test_simulators_and_their_gradients(precision, name):
     def total(*args):
         return sum(leaf.sum() for leaf in jax.tree.leaves(SIMULATORS[name](*args)))
 
+    # Round a jit, the rules for derivatives are traced after the simulator has returned.
     args = np.zeros(3), np.eye(3), np.full((8, 3), 0.5)
-    assert host_calls(jax.value_and_grad(total, (0, 1)), *args) == []
+    assert gpu_faults(jax.value_and_grad(jax.jit(total), (0, 1)), *args) == []
 
 
 @pytest.mark.parametrize("method", ["sobol", "halton", "mlhs", "random"])
-def test_uniforms(method):
+def test_uniforms(precision, method):
     key = jax.random.key(0)
-    assert host_calls(lambda key: draws.uniforms(key, 2, 8, 3, method=method), key) == []
+    assert gpu_faults(lambda key: draws.uniforms(key, 2, 8, 3, method=method), key) == []
 
 
-def test_msm_and_its_gradient():
+def test_msm_and_its_gradient(precision):
     def estimate(x):
         found = estimators.msm(
             lambda mean, x, u: x - mean + u.mean(), 0.0, x, np.full((5, 4, 1), 0.5)
         )
         return found.params + found.cov.sum()
 
-    assert host_calls(jax.value_and_grad(estimate), np.ones((5, 2))) == []
+    assert gpu_faults(jax.value_and_grad(estimate), np.ones((5, 2))) == []
 
 
 def noisy_line(slopes, x, uniforms):
@@ -121,13 +129,13 @@ def noisy_line(slopes, x, uniforms):
     [(2, None), (2, optax.adam(0.1)), (301, None)],
     ids=["newton", "optax", "many parameters"],
 )
-def test_msl_and_its_gradient(n_params, solver):
+def test_msl_and_its_gradient(precision, n_params, solver):
     def fit(x):
         uniforms = draws.Stream(jax.random.key(0), len(x), 8, 1)
         found = estimators.msl(noisy_line, jnp.zeros(n_params), x, uniforms, solver=solver)
         return found.params[0], found
 
-    assert host_calls(jax.grad(fit, has_aux=True), np.ones((5, n_params))) == []
+    assert gpu_faults(jax.grad(fit, has_aux=True), np.ones((5, n_params))) == []
 
 
 def counts(params, count, uniforms):
@@ -167,7 +175,7 @@ OTHERS = "Problem", "Targets", "Moments", "Reweighted", "Simulation"
 
 
 @pytest.mark.parametrize("name", [name for name in models.__all__ if name not in OTHERS])
-def test_problems_plain_adapted_and_tuned(name):
+def test_problems_plain_adapted_and_tuned(precision, name):
     problem = PROBLEMS[name](getattr(jaxsim, name))
 
     def every_route(params):
@@ -178,15 +186,17 @@ def test_problems_plain_adapted_and_tuned(name):
             outputs.append(function(params, unit, uniforms))
             if hasattr(function, "derivatives"):
                 outputs.append(function.derivatives(params, unit, uniforms))
-        return outputs, problem.report(params)
+            everyone = jnp.full((each.n_units, 8, each.n_dims), 0.5)
+            outputs.append(jax.grad(each.total)(params, everyone))
+        return outputs, problem.store(problem.report(params))
 
-    assert host_calls(every_route, problem.start) == []
+    assert gpu_faults(every_route, problem.start) == []
 
 
 @pytest.mark.parametrize(
     "name", ["moments", "reweighted", "entry", "demand", "patents", "dynamic", "forward"]
 )
-def test_moments_and_structural_models(name):
+def test_moments_and_structural_models(precision, name):
     if name in MODELS:
         model, frame = MODELS[name][0], survey()
         frame = frame.assign(x=frame.x / 10)
@@ -203,20 +213,20 @@ def test_moments_and_structural_models(name):
             return function(params, unit, uniforms)
         return function.evaluate(params, unit, function.prepare(problem.start, unit, uniforms))
 
-    assert host_calls(jax.jacfwd(value), problem.start) == []
+    assert gpu_faults(jax.jacfwd(value), problem.start) == []
 
 
-def test_indirect_inference():
+def test_indirect_inference(precision):
     def estimate(y):
         auxiliary, uniforms = estimators.Autoregression(3), jnp.full((4, 51), 0.5)
         return estimators.indirect_inference(
             simulated.ma_simulate, auxiliary, simulated.MA, y, uniforms
         )
 
-    assert host_calls(estimate, np.ones(50)) == []
+    assert gpu_faults(estimate, np.ones(50)) == []
 
 
-def test_a_problem_with_a_network_for_its_mean():
+def test_a_problem_with_a_network_for_its_mean(precision):
     problem = PROBLEMS["MixedLogit"](jaxsim.MixedLogit)
     problem = problem.with_mean(lambda network, unit: jax.vmap(jax.vmap(network))(unit["x"]))
     start = {**problem.start, "mean": eqx.nn.Linear(2, "scalar", key=jax.random.key(0))}
@@ -226,7 +236,7 @@ def test_a_problem_with_a_network_for_its_mean():
         uniforms = jnp.full((problem.n_units, 8, problem.n_dims), 0.5)
         return estimators.msl(problem.log_likelihood, start, data, uniforms, solver=solver)
 
-    assert host_calls(fit, problem.data) == []
+    assert gpu_faults(fit, problem.data) == []
 
 
 CACHED_FIT = """

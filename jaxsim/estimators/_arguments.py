@@ -60,10 +60,12 @@ def _check_shapes(sample: Sample) -> None:
 
 def _without_idle_nans(sample: Sample) -> Sample:
     """A unit of weight zero must not put its missing values into a gradient."""
-    stand_in = jnp.argmax(jnp.abs(sample.weights))
+    # Otherwise XLA would fold constant data through this, which is slow, and copies them.
+    weights = jax.lax.optimization_barrier(jax.lax.stop_gradient(sample.weights))
+    stand_in = jnp.argmax(jnp.abs(weights))
 
     def mended(leaf: Array) -> Array:
-        idle = (sample.weights == 0).reshape(-1, *[1] * (leaf.ndim - 1))
+        idle = (weights == 0).reshape(-1, *[1] * (leaf.ndim - 1))
         return jnp.where(idle & jnp.isnan(leaf), leaf[stand_in], leaf)
 
     return Sample(jax.tree.map(mended, sample.data), sample.weights, sample.uniforms)

@@ -73,6 +73,8 @@ def cluster_totals(rows: Scores, cluster: Int[Array | np.ndarray, " unit"]) -> S
 
 def has_one_group(weights: Weights, cluster: Int[Array, " unit"] | None) -> Bool[Array, ""]:
     """Whether all the weight is in one unit or cluster, whose summed score is then zero."""
+    # XLA would take seconds to fold a million constant weights.
+    weights = jax.lax.optimization_barrier(jax.lax.stop_gradient(weights))
     labels = jnp.arange(len(weights)) if cluster is None else cluster
     return ((labels == labels[jnp.argmax(weights != 0)]) | (weights == 0)).all()
 

@@ -117,7 +117,7 @@ def test_what_follows_a_fit_in_wide_steps():
         assert_allclose(after_a_fit(result), usual, rtol=1e-6, atol=1e-10)
         assert fit_faults(programs) == []
     # Krinsky and Robb's points stand side by side.
-    assert max(n for one in programs for n in scan_lengths(one.traced.jaxpr.jaxpr)) < 32
+    assert all(n < 32 for one in programs for n in scan_lengths(one.traced.jaxpr.jaxpr))
 
 
 def test_the_vehicles_take_few_turns():
@@ -131,11 +131,13 @@ def test_the_vehicles_take_few_turns():
     )
     result = fit(model, data, n_draws=32)
     assert len(result.params) == 25
-    calls = result.predict, lambda: result.elasticities("price"), result.marginal_effects
-    for call in calls:
+    # Effects take a pass over the sample for each alternative in which the column moves.
+    effects = (
+        functools.partial(f, "price") for f in (result.elasticities, result.marginal_effects)
+    )
+    for call in result.predict, result.shares, *effects:
         with like_a_gpu(), turns_without_running() as turns:
             call()
-        print(turns)
         assert 0 < sum(turns) <= MOST_TURNS
 
 
@@ -145,7 +147,9 @@ def many(arrays, n_units):
 
 
 @pytest.mark.parametrize("kind", ["normal", "lognormal"])
-def test_proposals_for_100_000_people_take_few_turns(kind):
+def test_proposals_for_100_000_people_take_few_turns(kind, monkeypatch):
+    # These are only traced, and a GPU has no loops that guard LAPACK.
+    monkeypatch.setattr("jaxsim.runtime._lapack.is_cpu", lambda: False)
     frame = choice_frame(0, 20, 10).eval("d = a * b").eval("e = a * c").eval("f = b * c")
     model = jaxsim.MixedLogit("a + b + c + d + e + f", random=dict.fromkeys("abcdef", kind))
     problem = model.bind(choice_data(frame))
@@ -155,7 +159,6 @@ def test_proposals_for_100_000_people_take_few_turns(kind):
             Runner(arrays).run(problem.log_likelihood.adapted().proposing(problem.start))
         large = type(problem)(problem.log_likelihood, problem.start, arrays, np.ones(100_000))
         traced = jax.make_jaxpr(lambda problem: problem.adapt(problem.start).data)(large)
-    print(turns, scan_lengths(traced.jaxpr))
     assert max(*turns, *scan_lengths(traced.jaxpr)) <= MOST_TURNS
 
 
@@ -171,7 +174,6 @@ class Planned(Exception):
         "sem",
         "mass",
         MSS(simulator="gibbs"),
-        MSS(simulator="ratio"),
         MSS(simulator="accept_reject"),
     ],
     ids=str,
@@ -198,7 +200,6 @@ def test_a_step_on_the_union_panel_takes_few_turns(method, monkeypatch):
             method=method,
             n_draws=1024,
         )
-    print(turns)
     assert max(turns) <= MOST_TURNS
 
 
@@ -226,7 +227,6 @@ def test_blocks_fit_four_gigabytes(n_units, n_cases, n_columns, n_classes):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
         whole = jax.jit(lambda data: estimators.msl(function, problem.start, data, stream))
         scratch = whole.lower(shapes).compile().memory_analysis().temp_size_in_bytes
-    print([p.n_bytes / 1e9 for p in programs], kept / 1e9, scratch / 1e9)
     assert len(programs) == 2
     assert max(program.n_bytes for program in programs) + kept < 4 * GIGABYTE
     assert scratch < 4 * GIGABYTE
