@@ -70,6 +70,7 @@ nav:
       - simulators.md
       - distributions.md
       - scale.md
+      - gpu.md
   - benchmarks.md
   - architecture.md
   - Reference:

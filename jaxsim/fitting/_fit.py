@@ -69,11 +69,12 @@ def fit(
     progress
         Whether to show a bar. By default a long fit shows one in a terminal or a notebook.
     devices
-        A number or a list of devices, among which the units are shared. Under ``jax.distributed``
-        pass ``jax.devices()``, and give each process its own units.
+        A number or a list of devices, among which the units are shared. The result uses them too.
+        Under ``jax.distributed`` pass ``jax.devices()``, and give each process its own units.
     dtype
         ``"float32"`` computes each unit in single precision. Sums are always in float64, which
-        is also the default, whatever JAX's own setting is.
+        is also the default, whatever JAX's own setting is. A fit for which float32 has too few
+        digits is made again in float64, and its message says so.
     """
     searching = method, n_draws, draws, seed, adapt, start, fixed, bounds, n_starts
     request = Request(*searching, cov, cluster, progress, devices, dtype)

@@ -199,7 +199,7 @@ def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list
 
     for first in range(0, count, size):
         samples, seeds = zip(*map(one, range(first, first + size)), strict=True)
-        keys = jax.random.wrap_key_data(np.stack([key_of(own) for own in seeds]))
+        keys = jax.random.wrap_key_data(jax.device_put(np.stack([key_of(own) for own in seeds])))
         estimate = program(jax.tree.map(lambda *leaves: np.stack(leaves), *samples), keys)
         values = np.hstack(
             [np.reshape(x, (len(seeds), -1)) for x in jax.tree.leaves(estimate.params)]

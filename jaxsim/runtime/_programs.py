@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend import core
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
@@ -248,7 +249,7 @@ def _device_of(args: PyTree) -> Device | None:
     """The one that was named, or else the one to which an array is committed."""
     leaves = jax.tree.leaves(args)
     named = (leaf.local_devices for leaf in leaves if isinstance(leaf, Mesh))
-    arrays = (x for x in leaves if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer))
+    arrays = (x for x in leaves if isinstance(x, jax.Array) and not isinstance(x, Tracer))
     holding = (x.sharding.addressable_devices for x in arrays if x.committed)
     return next(chain.from_iterable(chain(named, holding)), None)
 

@@ -5,11 +5,18 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import jax
 
-Device = jax.Device  # type: ignore
+if TYPE_CHECKING:
+    # JAX gives its devices no type that a checker can read.
+    class Device(Protocol):
+        platform: str
+
+        def memory_stats(self) -> dict[str, int] | None: ...
+else:
+    Device = jax.Device
 
 IN_A_CACHE = 2**17
 """How many numbers a block of units may hold on a CPU."""
@@ -47,7 +54,7 @@ class Room(NamedTuple):
 
 def current_device() -> Device:
     chosen = jax.config.jax_default_device  # type: ignore
-    return chosen if isinstance(chosen, Device) else jax.local_devices(backend=chosen)[0]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def is_cpu() -> bool:
