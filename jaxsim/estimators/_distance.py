@@ -1,5 +1,6 @@
 """Minimising the weighted square of a vector of moments, in one step or two."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from jaxsim.estimators._gmm import (
     sensitivity,
 )
 from jaxsim.estimators._kinks import jacobian_across_kinks
-from jaxsim.estimators._whitening import is_single, whitening
+from jaxsim.estimators._whitening import whitening
 from jaxsim.runtime import flattened
 from jaxsim.solvers import Quadratic, implicit_minimum, newton
 
@@ -57,7 +58,7 @@ class Options(NamedTuple):
         return Options(weighting, cov is not None, max_steps, has_error)
 
 
-def _along(function: Callable[[Vector], PyTree], origin: Vector, basis: Array) -> Callable:
+def _along(origin: Vector, basis: Array, function: Callable[[Vector], PyTree]) -> Callable:
     return lambda z: function(origin + basis @ z)
 
 
@@ -73,21 +74,16 @@ def minimum_distance(
 ) -> Estimate:
     """With ``has_jumps``, the derivative of ``total`` is that of a smooth stand-in."""
     (lower, upper), (x, params_at), weighting = bounds, flattened(start), options.weighting
-    basis = jnp.eye(len(x), dtype=x.dtype)
-    if is_single(x):
-        # A parameter with a bound keeps its own axis, so that the bounds stay a box.
-        is_open, slopes = (
-            jnp.isinf(lower) & jnp.isinf(upper),
-            jax.jacfwd(total)(jnp.clip(x, *bounds)),
-        )
-        scale = jnp.sqrt(jnp.diagonal(inverse_diagonal(variances.at_start(jnp.clip(x, *bounds)))))
-        basis, is_needed = whitening(scale[:, None] * slopes, is_open)
-        origin = jax.lax.stop_gradient(jnp.where(is_needed & is_open, x, 0))
-        x, total = x - origin, _along(total, origin, basis)
-        variances = Variances(*(_along(one, origin, basis) for one in variances))
-        estimates_at = _along(params_at, origin, basis)
-    else:
-        estimates_at = params_at
+    x = jnp.clip(x, lower, upper)
+    variance, is_open = variances.at_start(x), jnp.isinf(lower) & jnp.isinf(upper)
+    scale = jnp.sqrt(jnp.diagonal(inverse_diagonal(variance)))
+    # From here on x is in coordinates that are not nearly collinear. A parameter with a bound keeps
+    # its own axis, so that the bounds stay a box.
+    basis, is_needed = whitening(scale[:, None] * jax.jacfwd(total)(x), is_open)
+    origin = jax.lax.stop_gradient(jnp.where(is_needed & is_open, x, 0))
+    along = functools.partial(_along, origin, basis.astype(x.dtype))
+    x, total, estimates_at = x - origin, along(total), along(params_at)
+    variances = Variances(*map(along, variances))
     limits = {"lower": lower, "upper": upper, "max_steps": options.max_steps}
 
     def minimise(x: Array, matrix: Array, variance: Weighting) -> tuple[Array, tuple]:
@@ -108,7 +104,6 @@ def minimum_distance(
 
         return implicit_minimum(objective, solve, x, lower, upper)
 
-    variance = variances.at_start(jnp.clip(x, lower, upper))
     matrix = jnp.asarray(first_weighting(weighting, variance), x.dtype)
     if matrix.shape != variance.shape:
         raise ValueError(f"weighting must have shape {variance.shape}, not {matrix.shape}.")

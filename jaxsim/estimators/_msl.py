@@ -31,7 +31,7 @@ from jaxsim.estimators._simulation_error import (
     msl_error,
     randomised,
 )
-from jaxsim.estimators._whitening import Maximum, is_single, whitened
+from jaxsim.estimators._whitening import Maximum, is_on_a_ridge, is_single, whitened
 from jaxsim.runtime import Devices, Outputs, Sample, compiled, flattened, mesh_of
 from jaxsim.solvers import (
     MOST_FOR_A_HESSIAN,
@@ -211,9 +211,11 @@ def _estimate(
         information = mean_weight * state.at.hessian if has_kinks else -hessian
         parts = (part.astype(x.dtype) for part in (scores, information, jnp.eye(len(x))))
         found = Maximum(x, state.status, state.n_steps, *parts)
+        is_false = (found.status == Status.CONVERGED.value) & is_on_a_ridge(found, held, weights)
+        found = found._replace(status=jnp.where(is_false, Status.SINGULAR.value, found.status))
         if is_single(x) and not has_kinks:
             functions = objective, lambda x: at_own_draws(x).each[1].astype(x.dtype)
-            found = whitened(found, held, *functions, weights, (lower, upper))
+            found = whitened(found, held, *functions, weights, (lower, upper), n_steps // 4)
         return found, held
 
     def by_newton(x: Array, n_steps: int) -> tuple[Array, Array, Array, tuple]:

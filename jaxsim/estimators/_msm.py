@@ -128,10 +128,11 @@ def _estimate(
         rows = sample.run(Task(_vector, which, params_at(x)), mesh).each.astype(x.dtype)
         return rows if basis is None else rows @ basis
 
-    if is_single(flat) and isinstance(options.weighting, str):
+    if isinstance(options.weighting, str):
         rows = weights[:, None] * each_unit(jnp.clip(flat, lower, upper))
-        # Under any other weighting, mixing the moments would make another estimator.
-        if options.weighting == "optimal" or rows.shape[1] == len(flat):
+        # Mixing the moments moves no root. Of two optimal steps it changes only the first, which
+        # float32 could not take otherwise.
+        if rows.shape[1] == len(flat) or (is_single(flat) and options.weighting == "optimal"):
             basis, _ = whitening(rows, jnp.ones(rows.shape[1], bool))
 
     def total(x: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsim.data import private
 from jaxsim.errors import (
+    DataError,
     FitWarning,
     ModelError,
     SimulationWarning,
@@ -17,7 +18,7 @@ from jaxsim.errors import (
     require_count,
     require_unforked,
 )
-from jaxsim.fitting._rounding import beyond_single_precision
+from jaxsim.fitting._rounding import beyond_single_precision, in_float64
 from jaxsim.fitting.inference._covariance import checked_clusters
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.likelihood._by_likelihood import by_likelihood
@@ -85,13 +86,19 @@ def fit_quietly(
 
 
 def _solved(job: Job) -> Outcome:
-    """Only float64 may call a fit a failure, or judge parameters that are nearly collinear."""
+    """Only float64 may call a fit a failure, and it takes over where rounding would show."""
     solve = by_moments if job.problem.log_likelihood is None else by_likelihood
-    outcome = solve(job)
-    if job.hardware.dtype == np.float64 or not (note := beyond_single_precision(outcome)):
-        return outcome
-    outcome = solve(job._replace(hardware=job.hardware._replace(dtype=np.dtype(np.float64))))
-    return outcome._replace(message=f"{outcome.message} {note}") if outcome.converged else outcome
+    if job.hardware.dtype == np.float64:
+        return solve(job)
+    try:
+        if not (cause := beyond_single_precision(job, outcome := solve(job))):
+            return outcome
+    except (DataError, TypeError) as error:
+        # A number may overflow, and a constant may widen a loop's carry. Other faults recur below.
+        cause = f"float32 raised: {str(error).splitlines()[0].rstrip('.:')}"
+    outcome = solve(in_float64(job))
+    message = f"{outcome.message} It was fitted in float64, since {cause}."
+    return outcome._replace(message=message) if outcome.converged else outcome
 
 
 def warn_of_covariance(estimates: Estimates, stacklevel: int) -> None:

@@ -30,10 +30,10 @@ from jaxsim.models import Model, by_label, entry_names, positions_of, unchanged
 from jaxsim.runtime import (
     Hardware,
     compiled,
+    in_rounds,
     one_blas_thread,
     sharing_the_device,
     side_by_side,
-    widened,
 )
 
 _IN_A_BATCH = 16
@@ -191,14 +191,14 @@ def _replications(
 
 def _batched(estimator: Callable, one: Callable, truth: Any, count: int) -> list[Run]:
     names = pd.Index(entry_names(dict(sorted(truth.items())), ""))
-    size, runs = min(widened(_IN_A_BATCH), max(count, _IN_A_BATCH)), []
+    numbers, runs = range(count + -count % _IN_A_BATCH), []
 
     @compiled
     def program(*inputs: PyTree) -> PyTree:
         return side_by_side(lambda pair: estimator(*pair), inputs, _IN_A_BATCH)
 
-    for first in range(0, count, size):
-        samples, seeds = zip(*map(one, range(first, first + size)), strict=True)
+    for some in in_rounds(map(one, numbers), _IN_A_BATCH):
+        samples, seeds = zip(*some, strict=True)
         keys = jax.random.wrap_key_data(jax.device_put(np.stack([key_of(own) for own in seeds])))
         estimate = program(jax.tree.map(lambda *leaves: np.stack(leaves), *samples), keys)
         values = np.hstack(

@@ -5,6 +5,7 @@ from Python. Nothing else knows the platform, or makes blocks, threads and shard
 """
 
 from jaxsim.runtime._batches import in_batches as in_batches
+from jaxsim.runtime._batches import in_rounds as in_rounds
 from jaxsim.runtime._batches import side_by_side as side_by_side
 from jaxsim.runtime._hardware import Devices as Devices
 from jaxsim.runtime._hardware import Hardware as Hardware

@@ -1,14 +1,15 @@
-"""Independent jobs inside a trace: a few at a time on a CPU, and elsewhere as many as fit."""
+"""Independent jobs: a few at a time on a CPU, and elsewhere as many as fit."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxsim.runtime._memory import peak_bytes
-from jaxsim.runtime._room import room
+from jaxsim.runtime._memory import n_bytes, peak_bytes
+from jaxsim.runtime._room import room, widened
 
 
 def _count(inputs: PyTree) -> int:
@@ -50,3 +51,10 @@ def side_by_side(function: Callable[[PyTree], PyTree], inputs: PyTree, on_a_cpu:
     """``jax.lax.map``, in batches that suit the device."""
     size = batch_size(jax.vmap(function), inputs, on_a_cpu)
     return jax.lax.map(function, inputs) if size == 1 else _mapped(jax.vmap(function), inputs, size)
+
+
+def in_rounds(jobs: Iterator[PyTree], on_a_cpu: int) -> Iterator[list[PyTree]]:
+    """Like jobs, whose arrays are made on the host, in lists that each make one call."""
+    for first in jobs:
+        fitting = room().for_a_piece // max(n_bytes(first), 1) if room().is_wide else on_a_cpu
+        yield [first, *itertools.islice(jobs, max(min(widened(on_a_cpu), fitting) - 1, 0))]

@@ -23,7 +23,7 @@ from jaxsim.runtime._sample import Sample
 from jaxsim.runtime._task import Outputs, Task, Uniforms, unit_size
 from jaxsim.runtime._threads import in_threads
 
-_NUMBERS_IN_TOTALS = 2**20
+_NUMBERS_IN_TOTALS, _PIECES_IN_PASSING = 2**20, 16
 
 
 class _Group(NamedTuple):
@@ -62,7 +62,8 @@ def _piece(
 class Runner:
     """A sample, grouped by length, whose pieces go to the threads and the devices.
 
-    A unit of weight zero gives zeros. The default is one for each.
+    A unit of weight zero gives zeros. The default is one for each. With ``is_passing`` the devices
+    never hold more than a small part of the sample.
     """
 
     def __init__(
@@ -73,11 +74,13 @@ class Runner:
         hardware: Hardware | None = None,
         *,
         tuning: Tuning = Tuning.USUAL,
+        is_passing: bool = False,
     ) -> None:
         n_units = len(jax.tree.leaves(data)[0])
         self.weights = np.ones(n_units) if weights is None else np.asarray(weights, float)
         self.hardware, self._padding = hardware or Hardware.in_use(), padding
         self._tuning, self._allowance, self._groups = tuning, Allowance(), []
+        self._is_passing = is_passing
         numbers = self.hardware.processes.offset(n_units) + np.arange(n_units, dtype=np.int32)
         lengths = np.zeros(n_units, int) if padding is None else padding.lengths
         groups = [] if padding is None else padding.groups()
@@ -156,6 +159,8 @@ class Runner:
 
         def cut_for(output_bytes: int) -> Cut:
             most_slots = max(space.for_a_piece // (n_bytes(arrays, 1) + output_bytes), 1)
+            if self._is_passing:
+                most_slots = min(most_slots, math.ceil(n_own / _PIECES_IN_PASSING))
             if space.is_wide:
                 return Cut.wide(n_own, most_slots)
             sources: PyTree = [one for one in (*streams, *given) if one is not None]
@@ -179,14 +184,18 @@ class Runner:
     def _n_plans_kept(self) -> int:
         """None, if the sample is too large to stay on the devices."""
         size = n_bytes([group.data for group in self._groups]) / self.hardware.n_shards
-        return (size <= room().to_keep) * (1 if room().is_wide else 2)
+        return (size <= room().to_keep and not self._is_passing) * (1 if room().is_wide else 2)
 
     def _all_pieces(self, launch: _Launch, program: Compiling, n_plans_kept: int) -> Outputs:
         (arrays, plan, block, traced), hardware = launch, self.hardware
-        weights = arrays[1]
-        makers = jax.tree.map(
-            lambda x: x.pieces(plan, hardware, 0 if x is weights else None, n_plans_kept), arrays
-        )
+        _, weights, given, _ = arrays
+
+        def maker(array: ByUnit) -> Callable[[int], Array]:
+            # Given uniforms serve one task only.
+            n_kept = 0 if array in given else n_plans_kept
+            return array.pieces(plan, hardware, 0 if array is weights else None, n_kept)
+
+        makers = jax.tree.map(maker, arrays)
 
         def piece(k: int) -> PyTree:
             n_blocks = np.int32(math.ceil(plan.n_filled[k] / block))

@@ -90,6 +90,77 @@ def test_what_is_collinear_is_still_singular(single, estimator, function):
     assert found.status == Status.SINGULAR
 
 
+def test_equations_take_a_year_in_float64_too():
+    data = jax.tree.map(lambda x: x.astype(float), sample())
+    found, exact = estimators.mss(score, jnp.zeros(3), data, NO_DRAWS), peer(data)
+    assert found.converged
+    assert_allclose([found.params, np.sqrt(np.diag(found.cov))], [exact.params, exact.bse], 1e-6)
+
+
+def test_separation_by_the_year_does_not_converge(single):
+    data = sample(1980, 8)
+    year = data["x"][:, 1]
+    for cut in range(1981, 1987):
+        separated = data | {"y": np.where(year == cut, data["y"], year > cut)}
+        assert not estimators.msl(logit, jnp.zeros(3), separated, NO_DRAWS).converged
+
+
+def on_a_ridge(b, unit, uniforms):
+    return logit(jnp.array([b[0], b[1], b[2] * b[3]]), unit, uniforms)
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_a_curved_ridge_does_not_converge(is_double):
+    starts = np.random.default_rng(0).normal(size=(12, 4)) * [1, 0.1, 1, 1]
+    with jax.enable_x64(is_double):
+        found = jax.vmap(lambda b: estimators.msl(on_a_ridge, b, sample(0), NO_DRAWS))(starts)
+    assert not found.converged.any()
+
+
+def series(params, data, uniforms):
+    shocks = params["sd"] * jaxsim.normal.quantile(uniforms)
+    return params["level"] + shocks[1:] + params["theta"] * shocks[:-1]
+
+
+def widening_series(params, data, uniforms):
+    def step(last, shock):
+        return np.sqrt(0.5) * last + shock, last
+
+    shocks = series(params, data, uniforms) - params["level"]
+    return params["level"] + jax.lax.scan(step, shocks[0], shocks)[1]
+
+
+def duration(params, unit, _):
+    gap = (unit["end"] - unit["begin"] - params["level"]) / params["sd"]
+    return jaxsim.normal.log_pdf(gap) - jnp.log(params["sd"])
+
+
+@pytest.mark.parametrize("name", ["far from zero", "widened", "times", "moments of times"])
+def test_fit_turns_to_float64_where_rounding_would_show(name):
+    rng = np.random.default_rng(0)
+    noise, level = rng.normal(size=300), 300.0 * (name == "far from zero")
+    start, data = {"level": level, "sd": 1.0, "theta": 0.3}, level + noise[1:] + 0.3 * noise[:-1]
+    simulate = widening_series if name == "widened" else series
+    model, options = (
+        jaxsim.Simulation(simulate, estimators.Autoregression(2), shape=300),
+        {"n_draws": 8},
+    )
+    if "times" in name:
+        begin = 1.7e9 + rng.integers(10**6, size=300)
+        start, data = (
+            {"level": 300.0, "sd": 60.0},
+            {"begin": begin, "end": begin + 300 + 60 * noise},
+        )
+        model, options = jaxsim.Likelihood(duration, n_dims=0), {}
+    if name == "moments of times":
+        model = jaxsim.Moments(lambda *args: dict(jax.grad(duration)(*args)), n_dims=0)
+    exact, result = (
+        jaxsim.fit(model, data, start=start, dtype=dtype, **options) for dtype in (None, "float32")
+    )
+    assert result.converged and "fitted in float64" in result.message
+    assert result.params.equals(exact.params)
+
+
 def test_a_built_in_model(single):
     data = sample()
     frame = pd.DataFrame({"year": data["x"][:, 1], "x": data["x"][:, 2], "y": data["y"]})

@@ -241,6 +241,20 @@ def test_a_sample_larger_than_the_device_is_streamed():
     assert max(program.n_bytes for program in programs) < room
 
 
+def test_given_draws_are_streamed_too(monkeypatch):
+    uniforms, room = np.random.default_rng(0).uniform(0.01, 0.99, (150, 4096, 1)), 4 * 10**6
+    call, held = Compiling.__call__, []
+
+    def watched(program, piece):
+        held.append(sum(array.nbytes for array in jax.live_arrays()))
+        return call(program, piece)
+
+    monkeypatch.setattr(Compiling, "__call__", watched)
+    with like_a_gpu(room):
+        assert fit(NORMAL, choice_data(CHOICES), draws=uniforms).converged
+    assert max(held) - min(held) < room / 4 < uniforms.nbytes
+
+
 @pytest.fixture
 def scarce_memory(monkeypatch):
     """Calling it with a number of bytes makes any program that needs more fail as on a GPU."""

@@ -165,6 +165,10 @@ class GmmSearch:
         conditions, scale = self._conditions, self._scale
         if self._is_nonsmooth or minimum.status == Status.NOT_FINITE:
             return minimum
+        # The cause is likely rounding, which a long search without derivatives would not cure.
+        if conditions.dtype != np.float64 and minimum.status in (Status.STALLED, Status.MAX_STEPS):
+            self._smoothness = "rounded"
+            return minimum
         idle = self._free & ~minimum.jacobian.any(axis=0)
         if idle.any():
             steps = wide_steps(conditions, minimum.x, scale) * idle
@@ -240,7 +244,7 @@ class GmmSearch:
         is_exact = first_weighting is not None or not (self._is_nonsmooth or conditions.has_sketch)
         first, first_scaled = self._local(x, weighting, is_final=is_exact), weighting
         minimum, minima = self._checked(first, weighting, is_final=False), pd.DataFrame()
-        if self._smoothness not in ("jumps", "idle"):
+        if self._smoothness not in ("jumps", "idle", "rounded"):
             minimum, minima = self._best_of(minimum, weighting)
         if minimum.status != Status.CONVERGED:
             return Minimum(minimum, weighting, variance, minima, self._smoothness)

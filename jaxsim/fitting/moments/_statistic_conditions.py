@@ -1,6 +1,5 @@
 """A data set's statistic less that of simulated ones, evaluated from Python."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -18,7 +17,7 @@ from jaxsim.fitting.request._methods import Indirect
 from jaxsim.fitting.request._record import Job
 from jaxsim.fitting.request._uniforms import key_of, require_room, require_uniforms
 from jaxsim.models import Statistics, Targets, open_uniforms
-from jaxsim.runtime import Tuning, compiled, flattened, mapped, side_by_side, widened
+from jaxsim.runtime import Tuning, compiled, flattened, in_rounds, mapped, side_by_side
 
 _FOR_A_SCALE = 32
 _NUMBERS_IN_A_PIECE, _MOST_PIECES = 2**16, 32
@@ -185,7 +184,7 @@ class StatisticConditions(MomentConditions[Statistics, list[Array]]):
     ) -> np.ndarray:
         """A statistic for each row of each batch. Only a few batches are held at a time."""
         values = []
-        while some := list(itertools.islice(batches, widened(1))):
+        for some in in_rounds(batches, 1):
             pieces = self._hardware.dealt(np.split(np.concatenate(some), n_pieces))
             values += self._run(kernel, pieces, x, function=function)
         return np.concatenate(values)
