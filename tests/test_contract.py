@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import pickle
 from collections.abc import Callable
 
@@ -403,7 +404,7 @@ def check_other_hardware(fitted):
 
 def check_storing(fitted):
     model, start = fitted.case.model, fitted.case.options.get("start")
-    takes_start = isinstance(model, models.ModelWithStart)
+    takes_start = "start" in inspect.signature(model.bind).parameters
     problem = model.bind(fitted.data, **{"start": start} if takes_start else {})
     named = jax.jit(lambda: problem.report(problem.store(fitted.result.params)))()
     assert_allclose(pd.Series(named, dtype=float)[fitted.result.params.index], fitted.result.params)

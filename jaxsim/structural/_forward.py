@@ -95,7 +95,7 @@ class _OddsMoments(UserFunction, UnitMoments):
             actions = (to_act[states] < u[1, :, None]).sum(axis=2)
             return (states, actions, visits.at[firsts, states].add(weight / len(uniforms))), None
 
-        weights = self.program.discount ** jnp.arange(1, self.n_periods + 1)
+        weights = self.program.discount ** jnp.arange(1, self.n_periods + 1, dtype=policy.dtype)
         start = state + 0 * firsts, firsts, jnp.zeros_like(policy.T)
         return jax.lax.scan(step, start, (weights, uniforms.T.reshape(self.n_periods, 2, -1)))[0][2]
 
