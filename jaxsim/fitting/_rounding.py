@@ -10,7 +10,7 @@ from jaxsim.fitting.inference._averages import prediction_uniforms
 from jaxsim.fitting.likelihood._diagnosis import some
 from jaxsim.fitting.request._methods import Indirect
 from jaxsim.fitting.request._record import FittedMoments, Job, Outcome
-from jaxsim.models import ModelFunction, Statistics, Targets
+from jaxsim.models import Statistics, Targets, UnitLikelihood, UnitMoments
 from jaxsim.runtime import Hardware, Runner, Task, Tuning, evaluated, evaluating
 
 # With an eigenvalue below this in the scaled information, rounding reaches the standard errors.
@@ -39,17 +39,19 @@ def _nearly_collinear(outcome: Outcome) -> list[str]:
     return names[shares > 0.1].tolist()
 
 
-def _term(function: ModelFunction, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-    return function(params, unit, uniforms).ravel()  # type: ignore
+def _value(function: UnitLikelihood, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
+    return function(params, unit, uniforms)[None]
+
+
+def _moments(function: UnitMoments, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
+    return function.evaluate(params, unit, function.prepare(params, unit, uniforms))
 
 
 def _moves_units(job: Job, params: PyTree) -> bool:
     """Whether rounding moves the units' log-likelihoods or moments, on a few draws."""
     problem, padding, total = job.problem, job.spec.padding(job.data), job.hardware.processes.total
-    task, uniforms = (
-        Task(_term, problem.function, params),
-        prediction_uniforms(_N_DRAWS, problem.n_dims),
-    )
+    task = Task(_value if problem.moments is None else _moments, problem.function, params)
+    uniforms = prediction_uniforms(_N_DRAWS, problem.n_dims)
 
     def runner(hardware: Hardware) -> Runner:
         weights = np.asarray(problem.weights)

@@ -85,7 +85,9 @@ class Entry(Model):
 
 def _ahead(first: Array, profits: Profits) -> Float[Array, "firm draw"]:
     """How many firms come before each, by ``first`` and then by profit."""
-    is_richer = (profits[:, None] < profits) & (first[:, None] == first)
+    # XLA may compute a profit twice and round it in two ways, so a firm is not set against itself.
+    is_other = ~np.eye(len(profits), dtype=bool)[:, :, None]
+    is_richer = (profits[:, None] < profits) & (first[:, None] == first) & is_other
     return ((first[:, None] < first) | is_richer).sum(axis=1)
 
 
