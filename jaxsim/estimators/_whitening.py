@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsim.errors import Status
+from jaxsim.estimators._covariance import Square
 from jaxsim.solvers import NewtonState, Quadratic, newton, scaled_spectrum
 
 # The least singular values of unit columns: that below which their cross products lose a percent
@@ -99,7 +100,7 @@ def whitened(
         hessian = jnp.where(held | held[:, None], directions, (rows + rows.T) / 2)
         return Quadratic(values[0], jnp.where(held, 0, gradients[0]), hessian)
 
-    def is_bowl(x: Array, hessian: Array) -> Array:
+    def is_bowl(x: Array, hessian: Square) -> Array:
         """Under separation the curvature dies away: one side is level, and the other a cliff."""
         size = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
         factor = jnp.linalg.cholesky(hessian / size / size[:, None])

@@ -7,6 +7,10 @@ from Python. Nothing else knows the platform, or makes blocks, threads and shard
 from jaxsim.runtime._batches import in_batches as in_batches
 from jaxsim.runtime._batches import in_rounds as in_rounds
 from jaxsim.runtime._batches import side_by_side as side_by_side
+from jaxsim.runtime._calls import compiled as compiled
+from jaxsim.runtime._calls import evaluated as evaluated
+from jaxsim.runtime._calls import evaluating as evaluating
+from jaxsim.runtime._calls import mapped as mapped
 from jaxsim.runtime._hardware import Devices as Devices
 from jaxsim.runtime._hardware import Hardware as Hardware
 from jaxsim.runtime._hardware import mesh_of as mesh_of
@@ -16,10 +20,6 @@ from jaxsim.runtime._processes import Processes as Processes
 from jaxsim.runtime._programs import Compiling as Compiling
 from jaxsim.runtime._programs import Traced as Traced
 from jaxsim.runtime._programs import Tuning as Tuning
-from jaxsim.runtime._programs import compiled as compiled
-from jaxsim.runtime._programs import evaluated as evaluated
-from jaxsim.runtime._programs import evaluating as evaluating
-from jaxsim.runtime._programs import mapped as mapped
 from jaxsim.runtime._room import draws_at_once as draws_at_once
 from jaxsim.runtime._room import widened as widened
 from jaxsim.runtime._runner import Runner as Runner

@@ -14,7 +14,7 @@ import jaxsim
 from benchmarks._harness import recorded_compilations
 from jaxsim import LatentClassLogit, Logit, MixedLogit, MultinomialProbit, PanelProbit, fit
 from jaxsim.fitting.likelihood import _by_likelihood
-from jaxsim.runtime import Traced, _programs, evaluated
+from jaxsim.runtime import Traced, _calls, _programs, evaluated
 
 pytestmark = pytest.mark.usefixtures("brief_compiling")
 
@@ -153,7 +153,7 @@ def test_old_programs_are_let_go_and_the_users_own_are_kept():
 
     evaluated(first, np.zeros(1))
     assert n_compiled(lambda: evaluated(first, np.zeros(1))) == 0
-    executable = Traced(_programs._without_a_piece, (), first, np.zeros(1)).compiling().executable
+    executable = Traced(_calls._without_a_piece, (), first, np.zeros(1)).compiling().executable
     held = weakref.ref(executable.result()), weakref.ref(first)
     del executable, first
     for size in range(_programs._MOST_PROGRAMS):
