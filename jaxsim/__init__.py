@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     )
     from jaxsim.models import (
         Disequilibrium,
+        HybridChoice,
         LatentClassLogit,
         LatentNormal,
         Likelihood,
@@ -70,6 +71,7 @@ __all__ = [
     "DataError",
     "Disequilibrium",
     "FitWarning",
+    "HybridChoice",
     "Indirect",
     "KrinskyRobb",
     "LatentClassLogit",

@@ -27,7 +27,7 @@ MOVED = {
 }
 MOVED["jaxsim.fitting._saving"] = ["jaxsim.fitting._result"]
 MOVED["jaxsim.models._problem"].append("jaxsim.models.base._functions")
-for _file in "adapted_scale logit_likelihood random_effect shifted".split():
+for _file in "adapted_scale class_likelihood logit_likelihood random_effect shifted".split():
     MOVED.setdefault(f"jaxsim.models._{_file}", []).append("jaxsim.models._released")
 
 

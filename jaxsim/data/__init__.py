@@ -13,6 +13,7 @@ from ._clusters import cluster_codes as cluster_codes
 from ._frames import as_pandas as as_pandas
 from ._frames import private as private
 from ._frames import without_empty_rows as without_empty_rows
+from ._indicators import Indicator as Indicator
 from ._memory import require_memory as require_memory
 from ._packing import in_parts as in_parts
 from ._packing import is_packed as is_packed
@@ -28,6 +29,7 @@ from ._parts import choice_data_from as choice_data_from
 from ._parts import panel_data_from as panel_data_from
 from ._parts import parts_of as parts_of
 from ._plain import column_codes as column_codes
+from ._plain import has_column as has_column
 from ._plain import holds_labels as holds_labels
 from ._plain import name_units as name_units
 from ._plain import numeric_columns as numeric_columns
@@ -35,5 +37,6 @@ from ._plain import require_numbers as require_numbers
 from ._revisions import FORMULA_REVISION as FORMULA_REVISION
 from ._revisions import formulas_of_revision as formulas_of_revision
 from ._safe_formulas import restricted_formulas as restricted_formulas
+from ._sources import source_codes as source_codes
 
 __all__ = ["ChoiceData", "ChoiceDesign", "PanelData", "PanelDesign"]

@@ -351,6 +351,45 @@ class ChoiceData:
         codes[self.choice] = own
         return pd.Series(codes[chosen.argmax(axis=1)]).infer_objects().to_numpy()[:, None]
 
+    def exploded(self) -> "ChoiceData":
+        """Each ranking as successive choices among the alternatives that are left, in one unit.
+
+        A case's label gains the stage of the choice, from one, which is also the column
+        ``"stage"`` unless the data have one of that name. The choice of the only alternative left
+        says nothing, and is left out.
+        """
+        if self.rank is None:
+            raise DataError("Only rankings can be exploded. Pass rank= when you build the data.")
+        n_stages = np.minimum(self.rank.max(axis=1), self.available.sum(axis=1) - 1).clip(min=1)
+        case, stage = np.nonzero(np.arange(n_stages.max()) < n_stages[:, None])
+        rank, stage = self.rank[case], stage[:, None] + 1
+        outer = (self.cases[case].get_level_values(k) for k in range(self.cases.nlevels))
+        labels = pd.MultiIndex.from_arrays([*outer, pd.Index(stage[:, 0], name="stage")])
+        repeated = replace(
+            self._taken(case, labels, self.available[case]),
+            has_persons=True,
+            unit_of_case=frozen(self.unit_of_case[case]),
+            choice=(rank == 1).argmax(axis=1),
+            time=None if self.time is None else frozen(self.time[case]),
+            _slots=_units.occupied(self.unit_of_case[case]),
+            _outcome_columns=(self._outcome_columns[0], None),
+        ).with_outcomes((rank == stage).argmax(axis=1))
+        staged = repeated.with_columns({} if "stage" in self._cells.names else {"stage": stage})
+        is_left = staged.available & ((rank == 0) | (rank >= stage))
+        return staged._taken(np.arange(len(case)), labels, is_left)
+
+    def _taken(
+        self,
+        case: Int[np.ndarray, " taken"],
+        labels: pd.Index,
+        available: Bool[np.ndarray, "taken alternative"],
+    ) -> "ChoiceData":
+        """With these cases' cells. The caller mends their units and outcomes."""
+        cell_of = np.cumsum(self.available).reshape(self.available.shape) - 1
+        by_case = Groups("case", labels, np.nonzero(available)[0])
+        cells = self._cells.take(cell_of[case][available], by_case)
+        return replace(self, cases=labels, available=frozen(available), _cells=cells)
+
     def to_frame(self) -> pd.DataFrame:
         """Every column, with a row for each available alternative of each case."""
         names = [name for name in self._cells.names if name is not None]

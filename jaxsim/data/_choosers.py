@@ -8,7 +8,6 @@ from jaxtyping import Int
 
 from ._choice_data import ChoiceData
 from ._columns import frozen
-from ._messages import Groups
 
 
 def by_chooser(data: ChoiceData) -> ChoiceData:
@@ -16,21 +15,16 @@ def by_chooser(data: ChoiceData) -> ChoiceData:
     if data.counts is None:
         return data
     case, choice = np.nonzero(data.counts)
-    people, available, cells = data.counts[case, choice], data.available[case], data._cells
+    people = data.counts[case, choice]
     labels = pd.MultiIndex.from_arrays([data.cases[case], data.alternatives[choice]])
-    cell_of = np.cumsum(data.available).reshape(data.available.shape) - 1
-    cells = cells.take(cell_of[case][available], Groups("case", labels, np.nonzero(available)[0]))
     return replace(
-        data,
+        data._taken(case, labels, data.available[case]),
         units=labels,
-        cases=labels,
         unit_of_case=np.arange(len(case)),
-        available=available,
         choice=choice,
         counts=None,
         time=None,
         weights=data.weights[case] / data.counts.sum(axis=1)[case] * people,
-        _cells=cells,
         _slots=np.ones((len(case), 1), dtype=bool),
         _frequencies=people,
     )

@@ -54,3 +54,7 @@ def holds_labels(data: ChoiceData, name: Hashable) -> bool:
     """Whether a column is text or a category."""
     values = data._cells.filled(name)[0]
     return not _columns.is_numeric(values)
+
+
+def has_column(data: ChoiceData, name: Hashable) -> bool:
+    return name in data._cells.names

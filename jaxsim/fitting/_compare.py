@@ -7,10 +7,13 @@ from typing import Any
 
 from jaxsim.errors import ModelError, require_count
 from jaxsim.fitting._result import Result
-from jaxsim.fitting.report._summary import kind_of_errors
+from jaxsim.fitting.inference._derived import Derived
+from jaxsim.fitting.report._summary import fit_statistics, kind_of_errors
 from jaxsim.fitting.report._table import Cell, Row, Table
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import positions_of
+
+Column = Result | Derived
 
 _SCALES = {
     "log": ("†", "On the log scale: it describes the logarithm of a lognormal coefficient's size."),
@@ -20,7 +23,7 @@ _SCALES = {
 
 
 def compare(
-    results: Sequence[Result] | Mapping[Any, Result] | Result,
+    results: Sequence[Column] | Mapping[Any, Column] | Column,
     *,
     params: Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
@@ -34,7 +37,8 @@ def compare(
     Parameters
     ----------
     results
-        A list, whose columns are numbered, or a dict from title to result.
+        A list, whose columns are numbered, or a dict from title to result. Derived quantities, such
+        as those of ``willingness_to_pay``, may stand in the place of any result.
     params
         The parameters to show, in order. ``"const"`` stands for every ``const[...]``.
     rename
@@ -46,7 +50,14 @@ def compare(
     """
     titles, fits = _titled(results)
     require_count("digits", digits, 0)
-    levels, names = _levels(stars), _all_names(fits)
+    levels = _levels(stars)
+    columns = [
+        _estimates(fit, digits, levels)
+        if isinstance(fit, Result)
+        else _derived(fit, digits, levels)
+        for fit in fits
+    ]
+    names = _all_names(columns)
     if not isinstance(rename, Mapping | None):
         raise ModelError("rename must be a dict from a parameter's name to its label.")
     labels = {name: str((rename or {}).get(name, name)) for name in names}
@@ -55,7 +66,6 @@ def compare(
             raise _unknown("rename", name, names)
 
     rows: dict[str, dict[int, tuple[Cell, Cell]]] = {}
-    columns = [_estimates(fit, digits, levels) for fit in fits]
     for name in names if params is None else _selected(params, names):
         row = rows.setdefault(labels[name], {})
         for k in (k for k, column in enumerate(columns) if name in column):
@@ -67,30 +77,32 @@ def compare(
             row[k] = columns[k][name]
     marks = "".join(_mark_unlike(row) for row in rows.values())
     footnotes = [f"{mark} {text}" for mark, text in _SCALES.values() if mark in marks]
-    remarks = (
-        (title, fit._estimates.covariance.note) for title, fit in zip(titles, fits, strict=True)
-    )
-    footnotes += [f"{title}: {remark}" for title, remark in remarks if remark]
+    for title, fit in zip(titles, fits, strict=True):
+        if remark := fit._estimates.covariance.note if isinstance(fit, Result) else fit.note:
+            footnotes.append(f"{title}: {remark}")
     estimates = [
         Row(label, part, [row[k][line] if k in row else Cell() for k in range(len(fits))])
         for label, row in rows.items()
         for line, part in enumerate(("estimate", "std err"))
     ]
-    kinds = {kind_of_errors(fit._estimates) for fit in fits if fit.converged}
+    kinds = {
+        kind_of_errors(fit._estimates) for fit in fits if isinstance(fit, Result) and fit.converged
+    }
     note = f"Standard errors{f' ({min(kinds)})' if len(kinds) == 1 else ''} in parentheses."
     return Table(titles, estimates, _statistics(fits, len(kinds) > 1), note, levels, footnotes)
 
 
-def _titled(results: Any) -> tuple[list[str], list[Result]]:
+def _titled(results: Any) -> tuple[list[str], list[Column]]:
     if isinstance(results, Mapping):
         titles, fits = [str(title) for title in results], list(results.values())
     else:
         fits = list(results) if isinstance(results, Iterable) else [results]
         titles = [f"({k})" for k in range(1, len(fits) + 1)]
-    if not fits or not all(isinstance(fit, Result) for fit in fits):
-        given = next((type(fit).__name__ for fit in fits if not isinstance(fit, Result)), "nothing")
+    if not fits or not all(isinstance(fit, Column) for fit in fits):
+        given = next((type(fit).__name__ for fit in fits if not isinstance(fit, Column)), "nothing")
         raise ModelError(
-            f"compare takes a list of results of fit, or a dict from title to result, not {given}."
+            "compare takes a list of results of fit or of derived quantities, or a dict from title "
+            f"to result, not {given}."
         )
     return titles, fits
 
@@ -104,12 +116,12 @@ def _levels(stars: Any) -> list[float]:
     return sorted(set(map(float, levels)), reverse=True)
 
 
-def _all_names(fits: Sequence[Result]) -> list[str]:
+def _all_names(columns: Sequence[Iterable[str]]) -> list[str]:
     """Each model's parameters in their order: a new one goes before the next that is known."""
     names: list[str] = []
-    for fit in fits:
+    for column in columns:
         waiting: list[str] = []
-        for name in fit.params.index:
+        for name in column:
             if name in names:
                 place = names.index(name)
                 names[place:place], waiting = waiting, []
@@ -139,6 +151,24 @@ def _number(value: float, digits: int, pattern: str = "{}", stars: int = 0) -> C
     return Cell(pattern.format(f"{value:z,.{digits}f}"), float(value), stars)
 
 
+def _with_error(value: float, error: float, digits: int, stars: int) -> tuple[Cell, Cell]:
+    is_lost = error > 0 and round(error, digits) == 0
+    shown = min(1 - math.floor(math.log10(error)), max(digits, 12)) if is_lost else digits
+    return _number(value, shown, stars=stars), _number(error, shown, "({})")
+
+
+def _derived(
+    derived: Derived, digits: int, levels: Sequence[float]
+) -> dict[str, tuple[Cell, Cell]]:
+    table, cells = derived.summary(), {}
+    for label, value, error, pvalue in table[["estimate", "std err", "P>|z|"]].itertuples():
+        name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        if name in cells:
+            raise ModelError(f"Two derived quantities have the label {name!r}. Give each its own.")
+        cells[name] = _with_error(value, error, digits, sum(pvalue < level for level in levels))
+    return cells
+
+
 def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, tuple[Cell, Cell]]:
     cells, point = {}, fit._estimates.point
     each = zip(point.names, fit.params, fit.bse, fit.pvalues, strict=True)
@@ -147,10 +177,7 @@ def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, t
         if mark := next((word for word, applies in words.items() if applies), None):
             cells[name] = _number(value, digits), Cell(f"({mark})")
             continue
-        is_lost = error > 0 and round(error, digits) == 0
-        shown = min(1 - math.floor(math.log10(error)), max(digits, 12)) if is_lost else digits
-        stars = sum(pvalue < level for level in levels)
-        cells[name] = _number(value, shown, stars=stars), _number(error, shown, "({})")
+        cells[name] = _with_error(value, error, digits, sum(pvalue < level for level in levels))
     for name, scales in scales_of(fit).items():
         marks = "".join(_SCALES[scale][0] for scale in scales)
         cells[name] = cells[name][0]._replace(marks=marks), cells[name][1]
@@ -171,13 +198,15 @@ def _mark_unlike(row: dict[int, tuple[Cell, Cell]]) -> str:
     return "".join(estimate.marks for estimate, _ in row.values())
 
 
-def _statistics(fits: Sequence[Result], names_errors: bool) -> list[Row]:
+def _statistics(fits: Sequence[Column], names_errors: bool) -> list[Row]:
     def column(fit: Result) -> dict[str, Cell]:
         # Where a failed search stopped is no maximum, and must not be ranked among those that are.
         gate, test = (1 if fit.converged else math.nan), fit.j_test or (math.nan,) * 3
         return {
             "Observations": _number(fit.nobs or math.nan, 0),
+            "Parameters": _number(fit.n_params, 0),
             "Log-likelihood": _number(gate * fit.llf, 2),
+            **{label: _number(*pair) for label, pair in fit_statistics(fit._estimates).items()},
             "AIC": _number(gate * fit.aic, 2),
             "BIC": _number(gate * fit.bic, 2),
             "Draws": _number(fit.n_draws or math.nan, 0),
@@ -190,7 +219,8 @@ def _statistics(fits: Sequence[Result], names_errors: bool) -> list[Row]:
             "Converged": Cell(("yes" if fit.converged else "no") if any_failed else ""),
         }
 
-    any_failed = not all(fit.converged for fit in fits)
-    columns = [column(fit) for fit in fits]
-    rows = [Row(label, "", [cells[label] for cells in columns]) for label in columns[0]]
+    any_failed = any(isinstance(fit, Result) and not fit.converged for fit in fits)
+    columns = [column(fit) if isinstance(fit, Result) else {} for fit in fits]
+    labels = max(columns, key=len)
+    rows = [Row(label, "", [cells.get(label, Cell()) for cells in columns]) for label in labels]
     return [row for row in rows if any(cell.text for cell in row.cells)]

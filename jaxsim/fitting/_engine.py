@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsim.data import private
 from jaxsim.errors import (
@@ -77,7 +78,9 @@ def fit_quietly(
         checked = request, method, clusters, hardware, bar, is_repeated
         outcome = _solved(Job(spec, data, problem, coordinates, *checked))
         doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)
-        message = " ".join([outcome.message, *doubts, *spec.notes])
+        params = pd.Series(outcome.point.values, outcome.point.names)
+        remarks = spec.remarks(params) if outcome.converged else []
+        message = " ".join([outcome.message, *remarks, *doubts, *spec.notes])
         outcome = outcome._replace(message=message, doubts=doubts)
         n_units = problem.n_units if people is None else people.sum()
         counts = processes.total(np.array([spec.count(data), n_units])).tolist()

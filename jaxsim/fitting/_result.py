@@ -17,7 +17,7 @@ from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, derive
 from jaxsim.fitting.inference._effects import elasticities, marginal_effects, shares
 from jaxsim.fitting.inference._estimates import Estimates
 from jaxsim.fitting.inference._hypotheses import Test, lr_test, wald_test
-from jaxsim.fitting.inference._membership import membership
+from jaxsim.fitting.inference._membership import class_shares, membership
 from jaxsim.fitting.inference._mixing_test import mixing_test
 from jaxsim.fitting.inference._model_check import ModelCheck, check_model, simulated
 from jaxsim.fitting.inference._prediction import (
@@ -78,6 +78,31 @@ class Result:
     def nobs(self) -> int:
         """The number of cases, or of a panel's rows."""
         return self._estimates.nobs
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters that were estimated, and not fixed."""
+        return self._estimates.n_free
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with constants alone, or NaN in a model that has no such form."""
+        return self._estimates.nulls.constants
+
+    @property
+    def llzero(self) -> float:
+        """In a choice model, the log-likelihood of equal shares for the available alternatives."""
+        return self._estimates.nulls.equal_shares
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's ``1 - llf / llnull``. A hybrid model counts its choices alone."""
+        return self._estimates.explained(self.llnull)
+
+    @property
+    def rho_squared(self) -> float:
+        """The same against ``llzero``."""
+        return self._estimates.explained(self.llzero)
 
     @property
     def aic(self) -> float:
@@ -177,7 +202,10 @@ class Result:
             return predict(self._estimates, data, n_draws, conditional)
 
     def individual_coefficients(self, data: Any = None, *, n_draws: int = 4096) -> Coefficients:
-        """The ``mean`` and ``std`` of each unit's own coefficients, given its choices."""
+        """The ``mean`` and ``std`` of each unit's own coefficients, given its choices.
+
+        A hybrid model adds its latent variables, and also uses the unit's answers.
+        """
         with self._on_its_devices():
             return individual_coefficients(self._estimates, data, n_draws)
 
@@ -254,14 +282,16 @@ class Result:
         *,
         statistic: str = "mean",
         errors: str | KrinskyRobb = "delta",
+        by_class: bool = False,
     ) -> Derived:
         """Minus each coefficient over ``price``'s: its ``"mean"`` or ``"median"`` over people.
 
         Where the mean does not exist, it gives the median, and warns with the reason. It also warns
         if the attribute or the price enters other terms, or if the price's coefficient may be zero.
+        With ``by_class`` each latent class has its own entries, such as ``time[class 1]``.
         """
         with self._on_its_devices():
-            return willingness_to_pay(self._estimates, price, names, statistic, errors)
+            return willingness_to_pay(self._estimates, price, names, statistic, errors, by_class)
 
     def wtp_distribution(
         self,
@@ -322,7 +352,12 @@ class Result:
     def membership(self, data: Any = None, *, posterior: bool = True) -> pd.DataFrame:
         """Units by latent classes: probabilities given their choices, or their covariates alone."""
         with self._on_its_devices():
-            return membership(self._estimates.fit, data, posterior)
+            return membership(self._estimates, data, posterior)
+
+    def class_shares(self, data: Any = None, *, errors: str | KrinskyRobb = "delta") -> Derived:
+        """Each latent class's share of the units in ``data``, or in the fitted data."""
+        with self._on_its_devices():
+            return class_shares(self._estimates, data, errors)
 
     def summary(self) -> Summary:
         """The table of estimates: text when printed, HTML in a notebook."""

@@ -19,6 +19,7 @@ from jaxsim.models.base._model import check as check
 from jaxsim.models.base._model import open_uniforms as open_uniforms
 from jaxsim.models.base._model import padding_of as padding_of
 from jaxsim.models.base._model import require_distinct as require_distinct
+from jaxsim.models.base._null import NullLikelihoods as NullLikelihoods
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._separation import Comparisons as Comparisons
 from jaxsim.models.base._separation import separating as separating
@@ -31,8 +32,10 @@ from jaxsim.models.base._user_parameters import checked_labels as checked_labels
 from jaxsim.models.base._user_parameters import named_entries as named_entries
 from jaxsim.models.base._user_parameters import named_start as named_start
 from jaxsim.models.base._user_parameters import shapes_of as shapes_of
+from jaxsim.models.latent_class._class_likelihood import ClassLikelihood as ClassLikelihood
 from jaxsim.models.latent_class._class_search import ClassSearch as ClassSearch
 from jaxsim.models.latent_class._latent_class import LatentClassLogit
+from jaxsim.models.logit._hybrid import HybridChoice
 from jaxsim.models.logit._logit import Logit, MixedLogit
 from jaxsim.models.logit._utility import Utility as Utility
 from jaxsim.models.mixture._marginals import Marginal as Marginal
@@ -65,6 +68,7 @@ from jaxsim.models.user._user import checked_dims as checked_dims
 
 __all__ = [
     "Disequilibrium",
+    "HybridChoice",
     "LatentClassLogit",
     "LatentNormal",
     "Likelihood",

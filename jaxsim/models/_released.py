@@ -14,8 +14,11 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood
 from jaxsim.models.base._proposal import logistic
+from jaxsim.models.latent_class import _class_likelihood
+from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.mixture._adapted_mixture import AdaptedMixture, Site
 from jaxsim.models.mixture._mixing import Shifts as Shifts
+from jaxsim.models.mixture._mixing import build_mixing
 from jaxsim.simulators import cholesky_with_inverse, log_mean_exp
 
 AdaptedEffect = AdaptedLogit = AdaptedMixture
@@ -29,6 +32,16 @@ class ShiftedLikelihood(eqx.Module):
         shifted = dataclasses.replace(plain, mixing=plain.mixing.with_shifts(state["shifts"]))
         vars(self).update(vars(shifted))
         object.__setattr__(self, "__class__", type(shifted))
+
+
+class ClassLikelihood(eqx.Module):
+    """It opens as classes of a logit on its columns."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        logit = LogitLikelihood(build_mixing(state["columns"], {}, (), False, {}))
+        classes = _class_likelihood.ClassLikelihood(logit, state["classes"], state["covariates"])
+        vars(self).update(vars(classes))
+        object.__setattr__(self, "__class__", type(classes))
 
 
 class Funnel(NamedTuple):

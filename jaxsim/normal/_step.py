@@ -72,14 +72,25 @@ def _masses(a: Values | None, b: Values, width: Any) -> _Masses:
     return _Masses(log_unit, before, jnp.maximum(mass, tiny), beyond, at_a, at_b, height, rate)
 
 
+@jax.custom_jvp
 @jax.jit
 def interval_rates(lower: Values, upper: Values) -> tuple[Values, Values, Values]:
-    """A step's log probability, lower rate and upper rate, without its draw or a derivative."""
+    """A step's log probability, lower rate and upper rate, without its draw."""
     flip = lower + upper > 0
     of = _masses(jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper), upper - lower)
     at_a, at_b = (height * (1 / of.within) for height in (of.at_a, of.at_b))  # type: ignore
     log_probability = of.log_unit + positive_log(of.within)
     return log_probability, jnp.where(flip, at_b, at_a), jnp.where(flip, at_a, at_b)
+
+
+@interval_rates.defjvp
+def _rates_jvp(
+    primals: tuple[Values, Values], tangents: tuple[Values, Values]
+) -> tuple[tuple, tuple]:
+    (a, b), (da, db) = primals, tangents
+    _, lower_rate, upper_rate = rates = interval_rates(a, b)
+    d_log = upper_rate * db - lower_rate * da
+    return rates, (d_log, -lower_rate * (a * da + d_log), -upper_rate * (b * db + d_log))
 
 
 def _solve(u: Values, rest: Values, a: Values | None, b: Values, width: Any) -> Step:

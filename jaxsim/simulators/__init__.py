@@ -9,8 +9,11 @@ from jaxsim.simulators._affine import chain as chain
 from jaxsim.simulators._affine import pair_numbers as pair_numbers
 from jaxsim.simulators._affine import take as take
 from jaxsim.simulators._affine import with_normal_density as with_normal_density
+from jaxsim.simulators._autodiff_terms import added_terms as added_terms
 from jaxsim.simulators._autodiff_terms import autodiff_terms as autodiff_terms
+from jaxsim.simulators._autodiff_terms import case_terms as case_terms
 from jaxsim.simulators._autodiff_terms import index_terms as index_terms
+from jaxsim.simulators._autodiff_terms import indices_of as indices_of
 from jaxsim.simulators._autodiff_terms import with_two_derivatives as with_two_derivatives
 from jaxsim.simulators._blocks import DrawBlocks as DrawBlocks
 from jaxsim.simulators._blocks import log_mean_derivatives as log_mean_derivatives

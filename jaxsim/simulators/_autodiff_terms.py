@@ -1,9 +1,11 @@
 """Each draw's derivatives of a conditional log-likelihood, by autodiff."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsim.simulators._affine import PerDraw, pairs, take
@@ -66,3 +68,65 @@ def index_terms(
 
     hessian = take(design.T, rows) * take(design.T, columns) @ curvature
     return PerDraw(jnp.ones_like(design[:, 0]) @ value, design.T @ slope, hessian, among_shared)
+
+
+def indices_of(
+    design: Float[Array, "index case variable"],
+    random: Float[Array, "random draw"],
+    shared: Float[Array, " shared"],
+) -> Float[Array, "index case draw"]:
+    n = len(random)
+    return design[..., :n] @ random + (design[..., n:] @ shared)[..., None]
+
+
+def case_terms(
+    log_density: Callable[[Float[Array, "index case draw"]], Float[Array, "case draw"]],
+    design: Float[Array, "index case variable"],
+    random: Float[Array, "random draw"],
+    shared: Float[Array, " shared"],
+) -> PerDraw:
+    """For a sum over cases, each a function of a few linear indices.
+
+    Autodiff takes one pass for each index, however many variables there are.
+    """
+    n, indices = len(random), indices_of(design, random, shared)
+
+    def gradient(step: Float[Array, " index"]) -> tuple[Array, tuple[Array, Array]]:
+        value, pull_back = jax.vjp(log_density, indices + step[:, None, None])
+        (slopes,) = pull_back(jnp.ones_like(value))
+        return slopes, (value, slopes)
+
+    def along(direction: Float[Array, " index"]) -> tuple[Array, tuple[Array, Array]]:
+        return jax.jvp(gradient, (origin,), (direction,), has_aux=True)[1:]
+
+    origin, directions = (
+        np.zeros(len(design), indices.dtype),
+        np.eye(len(design), dtype=indices.dtype),
+    )
+    curvature, (value, slopes) = jax.vmap(along, out_axes=(0, None))(directions)
+    rows, columns = pairs(n, len(shared))
+    products = take(design.T, rows)[:, :, :, None] * take(design.T, columns)[:, :, None, :]
+    hessian = jnp.einsum("ptij,ijtr->pr", products, curvature)
+
+    def among_shared(weights: Array) -> Array:
+        mean = jnp.where(weights == 0, 0, curvature) @ weights
+        return jnp.einsum("itk,ijt,jtl->kl", design[..., n:], mean, design[..., n:])
+
+    score = jnp.einsum("itv,itr->vr", design, slopes)
+    return PerDraw(value.sum(axis=0), score, hessian, among_shared if len(shared) else None)
+
+
+def added_terms(first: PerDraw, second: PerDraw) -> PerDraw:
+    """Those of a sum. The first may lack the last of the second's shared values."""
+
+    def added(some: Array, every: Array) -> Array:
+        return every + jnp.pad(
+            some, [(0, n - m) for m, n in zip(some.shape, every.shape, strict=True)]
+        )
+
+    def among_shared(weights: Array) -> Array:
+        parts = (one.shared_hessian(weights) for one in (first, second) if one.shared_hessian)
+        return functools.reduce(added, parts)
+
+    value, score, hessian = map(added, first[:3], second[:3])
+    return PerDraw(value, score, hessian, second.shared_hessian and among_shared)

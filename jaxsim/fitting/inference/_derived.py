@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -86,6 +86,22 @@ class Derived:
     def __repr__(self) -> str:
         table = self.summary().to_string(formatters=self._formats(), na_rep="")
         return f"{table}\n{textwrap.fill(self.note, 90)}".rstrip()
+
+
+def stacked(parts: Mapping[str, Derived]) -> Derived:
+    """Those of one fit as one table, whose names end with each part's label in brackets."""
+    each = list(parts.values())
+    index = pd.Index(
+        [f"{name}[{label}]" for label, one in parts.items() for name in one.params.index]
+    )
+    simulated = [one.simulated for one in each if one.simulated is not None]
+    return Derived(
+        pd.Series(np.concatenate([one.params for one in each]), index),
+        np.vstack([one._root for one in each]),
+        pd.DataFrame(np.hstack(simulated), columns=index) if simulated else None,
+        " ".join(dict.fromkeys(one.note for one in each if one.note)),
+        np.concatenate([np.atleast_1d(one._untested) for one in each]),
+    )
 
 
 def _search_root(estimates: Estimates) -> np.ndarray:

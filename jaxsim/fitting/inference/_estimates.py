@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxsim.fitting.inference._covariance import Covariance, covariance_of
 from jaxsim.fitting.request._options import half_width
 from jaxsim.fitting.request._record import Cluster, Fit, Outcome, Point, Request
+from jaxsim.models import NullLikelihoods
 
 ROUNDING = 1e-12
 """A standard error below this share of its estimate is what rounding has left of none."""
@@ -87,6 +88,15 @@ class Estimates:
     @property
     def bic(self) -> float:
         return math.log(max(self.nobs, 1)) * self.n_free - 2 * self.outcome.llf
+
+    @functools.cached_property
+    def nulls(self) -> NullLikelihoods:
+        return self.fit.null_likelihoods()
+
+    def explained(self, null: float) -> float:
+        """McFadden's index: the part of a null model's log-likelihood that the fit takes away."""
+        fitted = self.outcome.llf if self.nulls.fitted is None else self.nulls.fitted
+        return 1 - fitted / null if self.outcome.converged and null < 0 else math.nan
 
     @property
     def message(self) -> str:

@@ -124,6 +124,8 @@ def _outcomes(fit: Fit) -> dict[Any, np.ndarray]:
 
 
 def _have_one_sample(first: Fit, second: Fit) -> bool:
+    if set(first.spec.other_outcomes) != set(second.spec.other_outcomes):
+        return False
     outcomes, other = _outcomes(first), _outcomes(second)
     if len(outcomes["weights"]) != len(other["weights"]):
         # The same rows may be grouped into other units.
@@ -186,6 +188,10 @@ def lr_test(estimates: Estimates, restricted: Estimates) -> Test:
     if spreads:
         terms = " + ".join(f"{mass:.3g} chi2({k})" for mass, k in zip(masses, degrees, strict=True))
         notes.insert(0, f"Zero is the boundary of {', '.join(spreads)}, so it is read as {terms}.")
+    if any(parameter.is_share for parameter in added):
+        notes.append(
+            "Without cross-nesting an allocation is on its boundary, so it is approximate."
+        )
     if estimates.fit.has_weights():
         notes.append("It takes weights as counts. For sampling weights, use wald_test.")
     if estimates.cluster is not None:

@@ -19,7 +19,7 @@ from jaxsim.fitting.inference._prediction import each_unit, predict
 from jaxsim.fitting.inference._welfare import choice_specification
 from jaxsim.fitting.request._record import upper_tail
 from jaxsim.models import LogitMixture, independent_columns, of_choices
-from jaxsim.simulators import log_choice_probabilities, with_two_derivatives
+from jaxsim.simulators import with_two_derivatives
 
 
 def _independent(known: np.ndarray, candidates: np.ndarray) -> list[int]:
@@ -72,7 +72,7 @@ def _variance_scores(
         def per_draw(step: Array) -> Float[Array, " draw"]:
             moved = coefficients + places[:, None] * step
             utilities = function.utilities(unit, moved) + v[:, :, None] * step
-            return of_choices(unit, log_choice_probabilities(utilities, unit["available"]))
+            return of_choices(unit, function.log_shares(unit, utilities, moved))
 
         _, slope, curvature = with_two_derivatives(per_draw, jnp.zeros_like(logs))
         return jnp.where(jnp.exp(logs) > 0, slope**2 + curvature, 0) @ jnp.exp(logs) / 2

@@ -115,13 +115,13 @@ def individual_coefficients(estimates: Estimates, data: Any, n_draws: int) -> Co
         raise ModelError(
             "This needs a choice model's coefficients, or a Mixture's. Use derive for other models."
         )
-    arrays, function, names = spec.arrays(data), spec.function_for(data), spec.coefficient_names
+    arrays, function, names = spec.arrays(data), spec.function_for(data), spec.individual_columns
     _warn_of_wide_lognormals(estimates)
     moments = type(function).taste_moments
     mean, variance = each_unit(moments, estimates, function, data, arrays, n_draws)
     parts = mean, np.sqrt(np.maximum(variance, 0))
     units = _index(spec.unit_labels(data))
-    return Coefficients(*(pd.DataFrame(x[:, : len(names)], units, list(names)) for x in parts))
+    return Coefficients(*(pd.DataFrame(x[:, [*names.values()]], units, list(names)) for x in parts))
 
 
 def log_likelihoods(estimates: Estimates, data: Any, n_draws: int) -> pd.Series:

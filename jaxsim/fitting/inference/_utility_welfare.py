@@ -112,8 +112,8 @@ class MarginalUtility:
         if not self.cells.any():
             raise ModelError(f"Utility does not move with {self.name}, so it cannot measure value.")
         signs = np.sign(self.values[self.cells])
-        has_classes = bool(self._estimates.fit.spec.function.latent_classes)
-        if signs.all() and not np.ptp(signs, axis=0 if has_classes else None).any():
+        n_classes = max(len(self._estimates.fit.spec.function.latent_classes), 1)
+        if signs.all() and not np.ptp(signs.reshape(-1, n_classes), axis=0).any():
             return ""
         return (
             f"The slope of utility in {self.name} comes arbitrarily near zero for some people or "

@@ -95,6 +95,6 @@ class Divisor:
             return ""
         return (
             f"The {self._subject} is positive in {self._in_classes(by_class > 0)} and negative in "
-            f"{self._in_classes(by_class < 0)}, so these amounts mix gains with losses. Use derive "
-            "for each class's own ratio."
+            f"{self._in_classes(by_class < 0)}, so these amounts mix gains with losses. Use "
+            "willingness_to_pay with by_class=True for each class's own ratio."
         )

@@ -20,8 +20,15 @@ from jaxsim.fitting.inference._averages import (
     prediction_uniforms,
     table_to_average,
 )
-from jaxsim.fitting.inference._derived import Derived, KrinskyRobb, propagated, smooth_quantiles
+from jaxsim.fitting.inference._derived import (
+    Derived,
+    KrinskyRobb,
+    propagated,
+    smooth_quantiles,
+    stacked,
+)
 from jaxsim.fitting.inference._estimates import Estimates
+from jaxsim.fitting.inference._membership import classes_of, in_class
 from jaxsim.fitting.inference._probe import Probe, Readings
 from jaxsim.fitting.inference._scenarios import warn_if_unread
 from jaxsim.fitting.inference._shared_terms import SharedTerms
@@ -33,7 +40,7 @@ from jaxsim.fitting.inference._utility_welfare import (
 )
 from jaxsim.fitting.inference._weak_price import Divisor
 from jaxsim.fitting.request._options import nearest
-from jaxsim.models import ChoiceSpecification, HasTastes, ratio_moments
+from jaxsim.models import ChoiceSpecification, HasTastes, positions_of, ratio_moments
 from jaxsim.runtime import evaluated
 
 # For a value, and for its changes.
@@ -216,16 +223,17 @@ def _why_no_mean(estimates: Estimates, price: str, *, scaled: bool) -> str:
     if slope := _marginal_utility(estimates, price):
         return slope.why_no_mean()
     function = taste_function(estimates)
-    if not function.nears_zero(estimates.point.params, column_of(estimates, price), scaled=scaled):
+    params, column = estimates.point.params, column_of(estimates, price)
+    if not function.nears_zero(params, column, scaled=scaled):
         return ""
-    if function.latent_classes:
+    if function.latent_classes and classes_of(estimates.fit).is_zero(params, column):
         return (
             f"The coefficient of {price} is zero in a class, so a ratio to it has no mean. Use "
-            "derive for the other classes' ratios."
+            "willingness_to_pay with by_class=True for the other classes' ratios."
         )
     cure = "make it fixed or negative_lognormal, or use wtp="
     if function.has_common_scale:
-        is_money = price not in estimates.params
+        is_money = not positions_of(price, list(estimates.params.index))
         cure = f"make {'the scale' if is_money else 'it'} fixed or lognormal"
     return (
         f"The coefficient of {price} comes arbitrarily near zero for some people, so a ratio to it "
@@ -295,16 +303,30 @@ def willingness_to_pay(
     names: str | Sequence[str] | None,
     statistic: str,
     errors: str | KrinskyRobb,
+    by_class: bool,
 ) -> Derived:
     if statistic not in ("mean", "median"):
         raise ModelError(f"statistic must be 'mean' or 'median', not {statistic!r}.")
-    if statistic == "median":
-        return _ratios(estimates, price, names, [], [0.5], errors)
-    if why := _why_no_mean(estimates, price, scaled=False):
-        return _ratios(
-            estimates, price, names, [], [0.5], errors, caution=f"These are medians. {why}"
-        )
-    return _ratios(estimates, price, names, ["mean"], [], errors)
+    groups = {"": estimates}
+    if by_class:
+        function, params = classes_of(estimates.fit), estimates.point.params
+        groups = {label: in_class(estimates, c) for c, label in enumerate(function.classes)}
+        if choice_specification(estimates).utility is None:
+            cost = column_of(estimates, price)
+            groups = {
+                c: e for c, e in groups.items() if not classes_of(e.fit).is_zero(params, cost)
+            }
+        if not groups:
+            raise ModelError(
+                f"The coefficient of {price} is zero, so nothing has a value in money."
+            )
+    causes = (_why_no_mean(one, price, scaled=False) for one in groups.values())
+    why = "" if statistic == "median" else next(filter(None, causes), "")
+    wanted = ([], [0.5]) if why or statistic == "median" else (["mean"], [])
+    parts, caution = {}, why and f"These are medians. {why}"
+    for label, one in groups.items():
+        parts[label] = _ratios(one, price, names, *wanted, errors, caution=caution)
+    return stacked(parts) if by_class else parts[""]
 
 
 def wtp_distribution(

@@ -65,7 +65,7 @@ def by_likelihood(job: Job) -> Outcome:
     hidden = processes.total(~spec.unidentified(problem.data, ~coordinates.fixed)) == 0
     flagged, j_test, message, caution = np.zeros_like(hidden), None, "", ""
     if classes := spec.class_search(problem, coordinates.lower, coordinates.upper):
-        solution, maxima, n_starts, message = from_class_starts(search, classes, request)
+        solution, maxima, n_starts, message = from_class_starts(search, classes, request, plan)
     else:
         if hidden.any():
             solution, n_starts = give_up(search, hidden, plan), 1

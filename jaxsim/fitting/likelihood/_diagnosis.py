@@ -192,7 +192,8 @@ def _fits_as_well_at_zero(search: Search, optimum: Optimum, guess: np.ndarray, k
 
 def boundary_note(search: Search, flagged: np.ndarray) -> str:
     coordinates = search.coordinates
-    singular = flagged & coordinates.coupled & (not coordinates.is_reported)
+    is_share = np.array([parameter.is_share for parameter in coordinates.parameters])
+    singular = flagged & coordinates.coupled & ~is_share & (not coordinates.is_reported)
     notes = []
     if (flagged & ~singular).any():
         names = [coordinates.names[k] for k in np.flatnonzero(flagged & ~singular)]

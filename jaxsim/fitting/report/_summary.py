@@ -57,6 +57,37 @@ def kind_of_errors(estimates: Estimates) -> str:
     )
 
 
+def fit_statistics(estimates: Estimates) -> dict[str, tuple[float, int]]:
+    """By label, each one's value, which may be NaN, and the decimals that it needs."""
+    nulls = estimates.nulls
+    has_others = nulls.fitted is not None and estimates.outcome.converged
+    return {
+        "LL choices": (float(nulls.fitted or 0) if has_others else math.nan, 2),
+        "LL equal shares": (nulls.equal_shares, 2),
+        "LL constants": (nulls.constants, 2),
+        "Rho-squared": (estimates.explained(nulls.equal_shares), 3),
+        "Pseudo R2": (estimates.explained(nulls.constants), 3),
+    }
+
+
+def _further_tables(estimates: Estimates, description: Description) -> dict[str, pd.DataFrame]:
+    tables, point = {}, estimates.point
+    is_tested = np.isin(point.names, description.ratios) & ~point.flagged & estimates.bse.notna()
+    if is_tested.any():
+        z = ((estimates.params - 1) / estimates.bse)[is_tested]
+        pvalues = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
+        tables["Tests against one"] = pd.DataFrame({"z": z, "P>|z|": pvalues})
+    if (shares := description.class_shares) is not None and len(shares) > 1:
+        slopes = shares.to_numpy()[:, 1:]
+        moves = slopes.any(axis=0) & ~point.held
+        cov, slopes = estimates.cov[np.ix_(moves, moves)], slopes[:, moves]
+        errors = np.sqrt(np.einsum("ck,kl,cl->c", slopes, cov, slopes)) if moves.any() else np.nan
+        tables["Class shares"] = pd.DataFrame({"estimate": shares[0], "std err": errors})
+    if description.implied is not None:
+        tables["Implied distribution of the coefficients"] = description.implied
+    return tables
+
+
 def _facts(estimates: Estimates, description: Description) -> dict[str, str]:
     draws = f"{estimates.outcome.n_draws:,}{' (adapted)' * estimates.outcome.is_adapted}"
     errors = kind_of_errors(estimates)
@@ -71,6 +102,9 @@ def _facts(estimates: Estimates, description: Description) -> dict[str, str]:
     else:
         facts["Log-likelihood"] = f"{estimates.outcome.llf:.3f}"
         facts |= {"AIC": f"{estimates.aic:.2f}", "BIC": f"{estimates.bic:.2f}"}
+    facts["Parameters"] = f"{estimates.n_free:,}"
+    for label, (value, digits) in fit_statistics(estimates).items():
+        facts |= {label: f"{value:.{digits + 1}f}"} if math.isfinite(value) else {}
     facts["Converged"] = "yes" if estimates.outcome.converged else "NO"
     if estimates.outcome.method != "msl":
         facts["Method"] = (
@@ -103,19 +137,17 @@ def summary_of(estimates: Estimates) -> Summary:
     table.loc[point.flagged, ["z", "P>|z|", "[0.025", "0.975]"]] = np.nan
     table[""] = np.where(point.fixed, "fixed", np.where(point.flagged, "boundary", ""))
     facts = _facts(estimates, description)
-    return _laid_out(description.title, facts, table, description.implied, estimates.message)
+    tables = {"": table} | _further_tables(estimates, description)
+    return _laid_out(description.title, facts, tables, estimates.message)
 
 
 def _laid_out(
     title: str,
     facts: Mapping[str, str],
-    table: pd.DataFrame,
-    implied: pd.DataFrame | None,
+    tables: Mapping[str, pd.DataFrame],
     message: str,
 ) -> Summary:
-    tables = {"": _formatted(table)}
-    if implied is not None:
-        tables["Implied distribution of the coefficients"] = _formatted(implied)
+    tables = {caption: _formatted(table) for caption, table in tables.items()}
     pairs = [f"{name + ':':<17}{value:<20}" for name, value in facts.items()]
     half = (len(pairs) + 1) // 2
     lines = [title, *(" ".join(pairs[k::half]) for k in range(half))]

@@ -121,9 +121,12 @@ class Coordinates:
         x = np.clip(x, self.lower, self.upper)
         if convert and not np.isfinite(self.stored(x)).all():
             named = ", ".join(self.names[k] for k in given if self.coupled[k])
+            fault = "do not form a positive definite matrix"
+            if all(self.parameters[k].is_share for k in given if self.coupled[k]):
+                fault = "sum to more than one"
             raise ModelError(
-                f"The values given for {named} do not form a positive definite matrix with the "
-                "others. Change them, or give start values for the others too."
+                f"The values given for {named} {fault} with the others. Change them, or give start "
+                "values for the others too."
             )
         return x
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
@@ -13,7 +14,7 @@ from jaxsim.fitting.request._methods import Method
 from jaxsim.fitting.request._options import AutoDraws
 from jaxsim.fitting.request._progress import Progress
 from jaxsim.fitting.request._uniforms import DrawsOption
-from jaxsim.models import Model, Problem, Specification
+from jaxsim.models import Model, NullLikelihoods, Problem, Specification
 from jaxsim.runtime import Devices, Hardware, Processes, Runner, Tuning
 
 Cluster = str | ArrayLike | None
@@ -165,7 +166,10 @@ class Description(NamedTuple):
     cov_kinds: list[str]
     implied: pd.DataFrame | None
     scales: dict[str, tuple[str, ...]]
+    class_shares: pd.DataFrame | None
     """As the specification's."""
+    ratios: list[str]
+    """The parameters whose natural test is against one."""
 
 
 def cov_kinds_of(spec: Specification) -> list[str]:
@@ -196,7 +200,17 @@ class Fit(NamedTuple):
         params = pd.Series(point.values, pd.Index(point.names), copy=True)
         implied = spec.implied(params) if self.outcome.converged else None
         moment_names = list(spec.moments.names) if spec.log_likelihood is None else None
-        return Description(spec.title, moment_names, self.cov_kinds(), implied, spec.scales)
+        shares = spec.class_shares(params) if self.outcome.converged else None
+        ratios = [parameter.name for parameter in spec.function.parameters if parameter.is_ratio]
+        kinds = self.cov_kinds()
+        return Description(spec.title, moment_names, kinds, implied, spec.scales, shares, ratios)
+
+    def null_likelihoods(self) -> NullLikelihoods:
+        """They need the whole sample, which no one process of several has."""
+        if self.processes.is_shared:
+            return NullLikelihoods()
+        with jax.enable_x64(True), self.hardware.chosen():
+            return self.spec.null_likelihoods(self.outcome.point.params, self.data)
 
     def cov_kinds(self) -> list[str]:
         return cov_kinds_of(self.spec)

@@ -1,5 +1,6 @@
 """A fit that came from a file. Its model meets the data again only when something needs that."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -20,7 +21,7 @@ from jaxsim.data import (
 )
 from jaxsim.errors import DataError, ModelError
 from jaxsim.fitting.request._record import Cluster, Description, Fit, Point, Request
-from jaxsim.models import Model, Specification
+from jaxsim.models import Model, NullLikelihoods, Specification
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,6 +44,7 @@ class Source:
     formula_revision: int = FORMULA_REVISION
     """That of the release which made the estimates."""
     frequencies: np.ndarray | None = None
+    nulls: NullLikelihoods | None = None
 
     def required_data(self) -> Any:
         if not self.has_data:
@@ -109,6 +111,12 @@ class LoadedFit(Fit):
 
     def description(self) -> Description:
         return self.source.description
+
+    def null_likelihoods(self) -> NullLikelihoods:
+        """A file without them gives them if it has its model and its data."""
+        with contextlib.suppress(DataError, ModelError):
+            return self.source.nulls or super().null_likelihoods()
+        return NullLikelihoods()
 
     def cov_kinds(self) -> list[str]:
         return self.source.description.cov_kinds

@@ -67,7 +67,9 @@ def _write(estimates: Estimates, file: IO[bytes], with_data: bool) -> list[str]:
         cluster, options["cluster"] = _anonymous(cluster), _anonymous(options["cluster"])
         if not isinstance(options["draws"], str):
             del options["draws"]
-    sections = _schema.sections_of(fit.outcome, estimates.covariance, source.description)
+    sections = _schema.sections_of(
+        fit.outcome, estimates.covariance, source.description, estimates.nulls
+    )
     sections["sample"] = {"n_observations": fit.counts[0], "n_units": fit.counts[1]}
     sections["sample"] |= {"weights": source.weights, "frequencies": source.frequencies}
     sections["covariance"]["option"] = estimates.cov_option
@@ -131,6 +133,7 @@ def _read(
             trusts_options=trusts_options,
             formula_revision=sections["model"].get("formula_revision", 1),
             frequencies=sample.get("frequencies"),
+            nulls=_schema.nulls_from(sections),
         )
         lazy: Any = source
         fit = LoadedFit(lazy, lazy, request, lazy, outcome, Processes(), source.counts)

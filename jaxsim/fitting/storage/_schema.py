@@ -20,6 +20,7 @@ from jaxsim.fitting.request._record import (
     Request,
     Scores,
 )
+from jaxsim.models import NullLikelihoods
 
 # Each maps a key in the file to the field that holds it in this release.
 ESTIMATES = {
@@ -44,7 +45,10 @@ MOMENTS = {
 COVARIANCE = {"matrix": "in_search"} | {
     key: key for key in ("kind", "j_test", "of_moments", "note")
 }
-DESCRIPTION = {key: key for key in ("title", "moment_names", "cov_kinds", "implied", "scales")}
+DESCRIPTION = {
+    key: key for key in "title moment_names cov_kinds implied scales class_shares ratios".split()
+}
+NULLS = {key: key for key in ("constants", "equal_shares", "fitted")}
 OPTIONS = {
     key: key
     for key in "method n_draws draws seed adapt start fixed bounds n_starts cov cluster".split()
@@ -62,7 +66,7 @@ def _fields(section: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, An
 
 
 def sections_of(
-    outcome: Outcome, covariance: Covariance, description: Description
+    outcome: Outcome, covariance: Covariance, description: Description, nulls: NullLikelihoods
 ) -> dict[str, dict[str, Any]]:
     terms = outcome.derivatives
     name, keys = ("scores", SCORES) if isinstance(terms, Scores) else ("moments", MOMENTS)
@@ -71,8 +75,14 @@ def sections_of(
         "outcome": _section(outcome, OUTCOME),
         "covariance": _section(covariance, COVARIANCE),
         "description": _section(description, DESCRIPTION),
+        "null_likelihoods": _section(nulls, NULLS),
         name: _section(terms, keys),
     }
+
+
+def nulls_from(sections: Mapping[str, Any]) -> NullLikelihoods | None:
+    section = sections.get("null_likelihoods")
+    return section and NullLikelihoods(**_fields(section, NULLS))
 
 
 def options_of(request: Request) -> dict[str, Any]:
@@ -116,6 +126,7 @@ def records_from(sections: Mapping[str, Any]) -> tuple[Outcome, Covariance, Desc
     if any(np.shape(vector) != (len(point.names),) for vector in vectors):
         raise ValueError("the estimates and their names differ in number")
     description = {"scales": _implied_scales(sections["description"], point.names)}
+    description |= {"class_shares": None, "ratios": []}
     return (
         outcome,
         Covariance(**_fields({"note": ""} | sections["covariance"], COVARIANCE)),

@@ -23,6 +23,7 @@ from jaxsim.data import (
 from jaxsim.draws import Stream
 from jaxsim.errors import DataError
 from jaxsim.models.base._model import Model, Specification, padding_of
+from jaxsim.models.base._null import NullLikelihoods, null_for_choices
 from jaxsim.models.base._separation import Comparisons
 from jaxsim.runtime import Padding, Processes, Task
 from jaxsim.solvers import Quadratic, newton_steps
@@ -61,8 +62,8 @@ class OnChoices(Specification):
             return []
         return [
             "This model uses only each case's first rank, and ignores the others. To use them all, "
-            "fit RankOrderedProbit. To fit the first alone, build the data with choice= in place "
-            "of rank=."
+            "fit a logit to data.exploded(), or fit RankOrderedProbit. To fit the first alone, "
+            "build the data with choice= in place of rank=."
         ]
 
 
@@ -136,6 +137,9 @@ class ChoiceSpecification(OnChoices):
         rank = (-utilities).argsort(axis=1).argsort(axis=1) + 1
         rank = np.where(rank <= data.rank.max(axis=1, keepdims=True), rank, 0)
         return data.with_outcomes(utilities.argmax(axis=1), rank)
+
+    def null_likelihoods(self, params: PyTree, data: ChoiceData) -> NullLikelihoods:
+        return null_for_choices(data.exploded() if self.uses_ranks else data)
 
     def extra_instruments(self, formula: str, data: ChoiceData) -> np.ndarray:
         design = ChoiceDesign(formula, data, base=self.design.base)

@@ -37,6 +37,10 @@ class Parameter(NamedTuple):
     spreads: str | None = None
     """The coefficient whose own standard deviation, or the like, it is."""
     is_loading: bool = False
+    is_ratio: bool = False
+    """Whether one, and not zero, is the value at which it has no effect."""
+    is_share: bool = False
+    """Whether it is one of several parts that sum to one."""
 
 
 def spread(name: str) -> Parameter:
@@ -99,9 +103,12 @@ class ModelFunction(eqx.Module):
     @property
     def bounds(self) -> tuple[PyTree, PyTree]:
         """The limits on the stored parameters, as the estimators take them."""
-        limits = np.array([(p.lower, p.upper) for p in self.parameters[self.n_means :]], float)
-        lower, upper = limits.reshape(-1, 2).T
-        return {"mean": None, "scale": lower}, {"mean": None, "scale": upper}
+        limits = np.array([(p.lower, p.upper) for p in self.parameters], float).reshape(-1, 2).T
+        lower, upper = (
+            {"mean": mean if np.isfinite(mean).any() else None, "scale": scale}
+            for mean, scale in zip(*np.split(limits, [self.n_means], axis=1), strict=True)
+        )
+        return lower, upper
 
     @property
     def n_means(self) -> int:

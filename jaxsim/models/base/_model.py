@@ -14,9 +14,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxsim.errors import DataError, FitWarning, ModelError, spell_checked
 from jaxsim.models.base._functions import ModelFunction
+from jaxsim.models.base._null import NullLikelihoods
 from jaxsim.models.base._problem import Problem, new_problem
 from jaxsim.models.base._separation import Comparisons
 from jaxsim.runtime import Padding, Processes, Runner, Task, Uniforms
+
+OF_THE_UNIT = "answered", "answers", "characteristics", "shocks", "z"
+"""The keys of the arrays that have no axis of cases or periods."""
 
 
 class Specification(abc.ABC):
@@ -35,6 +39,8 @@ class Specification(abc.ABC):
     """Whether ``arrays`` may leave out what is not on offer. Those that a user sees never do."""
     regressors = ("x", "characteristics", "z")
     """The keys that those of its arrays may have whose columns a formula makes."""
+    other_outcomes: Sequence[str] = ()
+    """In a choice model, any columns that the likelihood explains beside the choices."""
     notes: Sequence[str] = ()
     """Remarks on how the data were read, which end a result's message."""
 
@@ -90,6 +96,11 @@ class Specification(abc.ABC):
     def coefficient_names(self) -> tuple[str, ...]:
         """In a model whose coefficients may vary over units, those that a table shows."""
         return ()
+
+    @property
+    def individual_columns(self) -> dict[str, int]:
+        """By name, the entries of ``taste_moments`` that a table shows."""
+        return {name: k for k, name in enumerate(self.coefficient_names)}
 
     def placed(self, start: Any) -> Any:
         """What ``start`` says of single parameters, beyond what the model has taken from it."""
@@ -156,6 +167,10 @@ class Specification(abc.ABC):
         """A table of quantities that the parameters imply, for the summary."""
         return None
 
+    def class_shares(self, params: pd.Series) -> pd.DataFrame | None:
+        """Latent classes by their share, and then its slope in each parameter."""
+        return None
+
     def explain(self, names: Sequence[str], arrays: PyTree) -> str | None:
         """Why these parameters are not identified, where the data show it."""
         return None
@@ -175,6 +190,13 @@ class Specification(abc.ABC):
     def doubts(self, data: Any) -> list[str]:
         """Remarks that ``fit`` also warns with: input that is ignored, or may be misread."""
         return []
+
+    def remarks(self, params: pd.Series) -> list[str]:
+        """What a reader of these converged estimates should know."""
+        return []
+
+    def null_likelihoods(self, params: PyTree, data: Any) -> NullLikelihoods:
+        return NullLikelihoods()
 
     def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
         """Raise if the data cannot identify the free parameters, where a fit would not notice."""
@@ -208,7 +230,7 @@ def _simulated(function: ModelFunction, params: PyTree, pair: tuple[PyTree, PyTr
 
 
 def padding_of(lengths: Int[np.ndarray, " unit"]) -> Padding:
-    return Padding(lengths, unpadded=("characteristics", "shocks", "z"))
+    return Padding(lengths, unpadded=OF_THE_UNIT)
 
 
 class Model(abc.ABC):

@@ -57,7 +57,8 @@ class WithMean(UnitLikelihood):
         values = in_order_of([parameter.name for parameter in self.parameters], named)
         location, scale = jnp.split(values.astype(like["scale"].dtype), [len(self.located)])
         mean = self._inner_params({"location": location, "scale": scale})["mean"]
-        scale = self.inner.store(jnp.append(mean, scale))[len(mean) :]
+        mean, scale = jnp.split(self.inner.store(jnp.append(mean, scale)), [len(mean)])
+        location = mean[np.array(self.located, int)]
         return {**like, "scale": scale} | ({"location": location} if self.located else {})
 
     @property
@@ -70,9 +71,12 @@ class WithMean(UnitLikelihood):
 
     @property
     def bounds(self) -> tuple[PyTree, PyTree]:
-        extra = {"location": None} if self.located else {}
+        def own(side: PyTree) -> PyTree:
+            location = None if side["mean"] is None else side["mean"][list(self.located)]
+            return side | {"mean": None} | ({"location": location} if self.located else {})
+
         lower, upper = self.inner.bounds
-        return lower | extra, upper | extra
+        return own(lower), own(upper)
 
     def adapted(self) -> AdaptedLikelihood | None:
         if not self.n_dims:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from jaxsim.models.base._choice import starting_logit
 from jaxsim.models.logit._utility import UtilityDesign
@@ -45,12 +45,21 @@ def membership_index(
 
 
 class ClassSample:
-    """The data of a latent class logit on the host. Parameters are flat, as in a fit."""
+    """The data of a latent class logit on the host.
+
+    Its parameters are each class's coefficients in utility, and then those of membership. The
+    ``tied`` coefficients are equal in all classes.
+    """
 
     def __init__(
-        self, arrays: PyTree, weights: np.ndarray, n_classes: int, processes: Processes
+        self,
+        arrays: PyTree,
+        weights: np.ndarray,
+        n_classes: int,
+        tied: Bool[np.ndarray, " column"],
+        processes: Processes,
     ) -> None:
-        self.n_classes, self.processes = n_classes, processes
+        self.n_classes, self._tied, self.processes = n_classes, tied, processes
         self.weights = (
             weights * processes.total(np.count_nonzero(weights)) / processes.total(weights.sum())
         )
@@ -108,11 +117,13 @@ class ClassSample:
 
     def scattered(self, rng: np.random.Generator) -> Vector:
         """Classes of equal shares around the pooled logit, whatever the columns' units."""
-        size = _sizes(self.x_moments)
+        size = sizes_of(self.x_moments)
         moments = self.x_moments / size / size[:, None] + 1e-3 * np.eye(len(size))
         noise = rng.normal(size=(len(size), self.n_classes))
         shifts = np.linalg.solve(np.linalg.cholesky(moments).T, noise).T / size
-        coefficients = self._pooled + rng.uniform(0.5, 2) * shifts / np.sqrt(len(size))
+        coefficients = self._pooled + rng.uniform(0.5, 2) * shifts * ~self._tied / np.sqrt(
+            len(size)
+        )
         return np.append(coefficients, np.zeros((self.n_classes - 1) * self.z.shape[1]))
 
     def em(self, x: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -156,9 +167,23 @@ class ClassSample:
             information = np.einsum("cdnk,nl->ckdl", spread[..., None] * z, z)
             information = information.reshape(len(score), -1)
             blocks.append((total(score), total(information), np.kron(identity, self.z_moments)))
+        if self._tied.any():
+            return self._tied_step(x, lower, upper, blocks)
         ends = np.cumsum([len(score) for score, *_ in blocks])[:-1]
         parts = zip(*(np.split(vector, ends) for vector in (x, lower, upper)), blocks, strict=True)
         return np.concatenate([_step(b, low, high, *terms) for b, low, high, terms in parts])
+
+    def _tied_step(self, x: Vector, lower: Vector, upper: Vector, blocks: list[tuple]) -> Vector:
+        """One step for all the blocks together, in the distinct parameters."""
+        from scipy.linalg import block_diag
+
+        places = np.arange(len(x))
+        self.split(places)[0][:, self._tied] = np.flatnonzero(self._tied)
+        first, places = np.unique(places, return_inverse=True)
+        ties, (scores, *matrices) = np.eye(len(first))[places], zip(*blocks, strict=True)
+        information, moments = (ties.T @ block_diag(*each) @ ties for each in matrices)
+        terms = np.concatenate(scores) @ ties, information, moments / self.n_classes
+        return _step(x[first], lower[first], upper[first], *terms)[places]
 
 
 class UtilitySample(ClassSample):
@@ -191,7 +216,7 @@ class UtilitySample(ClassSample):
         return pooled, self._linearised(pooled)[1]
 
 
-def _sizes(moments: Float[np.ndarray, "column column"]) -> Float[np.ndarray, " column"]:
+def sizes_of(moments: Float[np.ndarray, "column column"]) -> Float[np.ndarray, " column"]:
     return np.sqrt(np.where(np.diagonal(moments) > 0, np.diagonal(moments), 1))
 
 
@@ -204,7 +229,7 @@ def _step(
     moments: Float[np.ndarray, "param param"],
 ) -> Vector:
     """A Newton step within bounds, on a logit whose index has these second moments."""
-    score, size = score - _RIDGE * moments @ x, _sizes(moments)
+    score, size = score - _RIDGE * moments @ x, sizes_of(moments)
     free = ~(((x <= lower) & (score <= 0)) | ((x >= upper) & (score >= 0)))
     scaled = (information + _RIDGE * moments) / size / size[:, None] + 1e-6 * np.eye(len(x))
     step = np.zeros_like(x)

@@ -3,12 +3,11 @@
 import itertools
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxsim.errors import Status
 from jaxsim.estimators import covariance
-from jaxsim.models.latent_class._class_em import ClassSample
-from jaxsim.models.latent_class._class_likelihood import ClassLikelihood
+from jaxsim.models.latent_class._class_coefficients import PlainClasses
 from jaxsim.solvers import NewtonState
 
 # A search that runs off stops with probabilities far below this, and few proper maxima have any.
@@ -20,27 +19,29 @@ _FEWEST_MEMBERS = 0.01
 _UNKNOWN = 1e3
 
 
-def _run_off(sample: ClassSample, state: NewtonState) -> Bool[np.ndarray, " param"]:
+def _run_off(size: Float[np.ndarray, " param"], state: NewtonState) -> Bool[np.ndarray, " param"]:
     """A long step can land where the likelihood is flat to rounding, and pass for a maximum."""
-    sizes = (np.sqrt(np.diagonal(moments)) for moments in (sample.x_moments, sample.z_moments))
-    size = np.concatenate([*map(np.tile, sizes, (sample.n_classes, sample.n_classes - 1))])
     blank = np.zeros((1, len(size)))
     cov = covariance("hessian", state.at.hessian, blank, np.ones(1), None, state.held)
     return np.diagonal(cov) * size**2 > _UNKNOWN**2
 
 
-def class_fault(function: ClassLikelihood, sample: ClassSample, state: NewtonState) -> str | None:
+def class_fault(classes: PlainClasses, state: NewtonState) -> str | None:
     """The cause of a search's failure, or ``None`` if the classes do not explain it."""
     x, at_fault = np.asarray(state.x), np.asarray(state.at_fault)
-    labels, expectation, total = function.classes, sample.expect(x), sample.processes.total
+    function, sample = classes.function, classes.sample
+    labels, expectation, total = (
+        function.classes,
+        sample.expect(classes.of(x)),
+        sample.processes.total,
+    )
     if len(labels) == 1 or not np.isfinite(expectation.log_likelihood):
         return None
     counted = sample.weights > 0
     offered = np.isfinite(sample.barred) & counted[sample.unit_of_case]
-    p, members = (
-        expectation.probabilities[:, offered],
-        total(expectation.posterior @ sample.weights),
-    )
+    # The posterior at the median tastes leaves out their spread.
+    belonging = expectation.prior if function.n_dims else expectation.posterior
+    p, members = expectation.probabilities[:, offered], total(belonging @ sample.weights)
     cure = f"Try n_classes={len(labels) - 1}"
     if members.min() < _FEWEST_MEMBERS:
         return (
@@ -56,22 +57,23 @@ def class_fault(function: ClassLikelihood, sample: ClassSample, state: NewtonSta
 
     names = np.array([parameter.name for parameter in function.parameters])
     if state.status == Status.CONVERGED:
-        at_fault = _run_off(sample, state)
-    (in_tastes, in_membership), named = sample.split(at_fault), sample.split(names)
+        at_fault = _run_off(classes.sizes, state)
+    in_tastes, in_membership = at_fault[function.places], at_fault[function.membership]
     separated = in_tastes.any(axis=1) & (total((p < _IMPOSSIBLE).sum(axis=1)) > 0)
     if separated.any():
         which = " and ".join(
             f"{labels[c]} (about {members[c]:,.1f} units)" for c in np.flatnonzero(separated)
         )
+        named = dict.fromkeys(names[function.places][in_tastes & separated[:, None]])
         return (
             f"No finite maximum: some choices in {which} are predicted perfectly (separation), so "
-            f"{', '.join(named[0][in_tastes & separated[:, None]])} run off without limit. There "
+            f"{', '.join(named)} run off without limit. There "
             f"may be too many classes. {cure}, drop the term, or give bounds."
         )
     if in_membership.any() and total(np.count_nonzero(expectation.prior[:, counted] < _IMPOSSIBLE)):
         return (
             "No finite maximum: the covariates rule some units out of a class (separation), so "
-            f"{', '.join(named[1][in_membership])} run off without limit. {cure}, drop the "
+            f"{', '.join(names[function.membership][in_membership])} run off without limit. {cure}, drop the "
             "covariate, or give bounds."
         )
     if state.status in (Status.MAX_STEPS, Status.STALLED):

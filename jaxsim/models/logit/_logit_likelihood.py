@@ -1,7 +1,9 @@
 """One unit's logit and mixed logit log-likelihood, plain and tuned."""
 
 import functools
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.models.base._rounded import Rounded
+from jaxsim.models.logit._kernel import Kernel
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS, Marginal
 from jaxsim.models.mixture._mixture import MixtureLikelihood, Terms
 from jaxsim.models.mixture._rounding import rounded_mixing
@@ -21,6 +24,7 @@ from jaxsim.simulators import (
     Placement,
     Rivals,
     affine_derivatives,
+    case_terms,
     log_choice_probabilities,
     mean_probabilities,
     panel_terms,
@@ -29,7 +33,12 @@ from jaxsim.simulators import (
 
 
 class LogitLikelihood(MixtureLikelihood, LogitMixture):
-    """A unit is ``{"x": (case, alternative, column), "available", "choice"}``."""
+    """A unit is ``{"x": (case, alternative, column), "available", "choice"}``.
+
+    A kernel's values are the mixing's first ancillary parameters.
+    """
+
+    kernel: Kernel | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def is_linear(self) -> bool:
@@ -38,7 +47,23 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
 
     @property
     def is_concave(self) -> bool:
+        return self.is_nearly_concave and not (self.kernel and self.kernel.n_nests)
+
+    @property
+    def is_nearly_concave(self) -> bool:
         return self.is_linear and not self.mixing.bounded
+
+    def _converted(self, values: Array, convert: Callable[[Kernel, Array], Array]) -> Array:
+        if self.kernel is None or not self.kernel.shared_out:
+            return values
+        own = slice(first := self.mixing.ancillary.start, first + self.kernel.size)
+        return values.at[own].set(convert(self.kernel, values[own]))
+
+    def report(self, stored: Array) -> Array:
+        return self._converted(super().report(stored), Kernel.report)
+
+    def store(self, reported: Array) -> Array:
+        return self._converted(super().store(reported), Kernel.store)
 
     def located_means(self) -> tuple[int, ...]:
         if self.mixing.shifts is not None:
@@ -46,10 +71,12 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
                 "A model with shifts has no single linear index to replace. Leave that option out, "
                 "and write its terms in the mean function."
             )
-        return self.mixing.located
+        return (*self.mixing.located, *range(self.n_means)[self.mixing.ancillary])
 
     def width(self, data: PyTree) -> int:
         _, n_cases, n_alternatives, n_columns = data["x"].shape
+        if self.kernel is not None:
+            return n_cases * (n_alternatives + self.kernel.size) ** 2 + n_columns**2
         if n_cases == 1 and self.is_linear and n_alternatives <= n_columns + 1:
             return n_alternatives**2 + self.n_dims**2
         return min(n_cases, 16) * (2 * n_alternatives + n_columns) + len(self.mixing.columns) ** 2
@@ -60,7 +87,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
 
     def rounded(self) -> Rounded | None:
         # A subclass may read the columns in its own way.
-        if type(self) is not LogitLikelihood or self.mixing.shifts is not None:
+        if type(self) is not LogitLikelihood or self.n_means > self.mixing.n_means:
             return None
         mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=True)
         function = _WithIdleDims(mixing, np.array(self.n_dims, np.int32))
@@ -71,7 +98,46 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         return Rivals.of(unit["x"][..., order], unit["choice"], unit["available"])
 
     def terms(self, unit: PyTree) -> Terms:
+        if self.kernel is not None:
+            return functools.partial(self._kernel_terms, self.kernel, unit)
         return functools.partial(panel_terms, self.rivals(unit))
+
+    def _kernel_terms(self, kernel: Kernel, unit: PyTree, random: Array, shared: Array) -> PerDraw:
+        """The indices are the utilities, less the first, and the kernel's values."""
+        x = unit["x"].swapaxes(0, 1)
+        x = jnp.pad(x[1:] - x[0], ((0, 0), (0, 0), (0, kernel.size)))
+        own = np.eye(kernel.size, x.shape[2], self.mixing.n_columns, x.dtype)[:, None]
+        design = jnp.concatenate([x, jnp.broadcast_to(own, (kernel.size, *x.shape[1:]))])
+        order = np.array([*self.mixing.columns, *self.mixing.fixed_columns])
+        chosen = (unit["choice"] == jnp.arange(len(x) + 1)[:, None]) & unit["available"].T
+
+        def log_density(indices: Float[Array, "index case draw"]) -> Float[Array, "case draw"]:
+            utilities = jnp.pad(indices[: len(x)], ((1, 0), (0, 0), (0, 0)))
+            logs, _ = kernel(utilities, indices[len(x) :], unit)
+            return sum(jnp.where(chosen[:, :, None], logs, 0))
+
+        return case_terms(log_density, design[..., order], random, shared)
+
+    def conditional(self, coefficients: Float[Array, " column"], unit: PyTree) -> Float[Array, ""]:
+        return of_choices(unit, self.log_probabilities(unit, coefficients[:, None]))[0]
+
+    def _of_kernel(self, kernel: Kernel, coefficients: Array) -> Float[Array, "ancillary 1 draw"]:
+        return coefficients[self.mixing.n_columns :][: kernel.size, None]
+
+    def log_shares(self, unit: PyTree, utilities: Array, coefficients: Array) -> Array:
+        if (kernel := self.kernel) is None:
+            return super().log_shares(unit, utilities, coefficients)
+        logs, _ = kernel(utilities.swapaxes(0, 1), self._of_kernel(kernel, coefficients), unit)
+        return jnp.where(unit["available"][:, :, None], logs.swapaxes(0, 1), -jnp.inf)
+
+    def best_utility(
+        self, params: PyTree, unit: PyTree, coefficients: Array, uniforms: Array
+    ) -> Array:
+        if (kernel := self.kernel) is None:
+            return super().best_utility(params, unit, coefficients, uniforms)
+        values = self._of_kernel(kernel, coefficients)
+        _, logsum = kernel(self.utilities(unit, coefficients).swapaxes(0, 1), values, unit)
+        return logsum / kernel.scale(values, unit)
 
     def factors_of(self, column: int, *, scaled: bool = True) -> tuple[int, ...]:
         """The columns of the mixing whose values make up this column's coefficient."""
@@ -81,8 +147,8 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         self, unit: PyTree, random: Array, fixed: Array
     ) -> Float[Array, "case alternative draw"]:
         mixing, x = self.mixing, unit["x"]
-        utility = x[..., np.array(mixing.fixed_columns, dtype=int)] @ fixed + unit.get("offset", 0)
-        utility = utility[:, :, None]
+        columns = np.array([k for k in mixing.fixed_columns if k < mixing.n_means], dtype=int)
+        utility = (x[..., columns] @ fixed[: len(columns)] + unit.get("offset", 0))[:, :, None]
         if mixing.columns:
             utility = utility + x[..., np.array(mixing.columns)] @ random
         return utility
@@ -91,14 +157,16 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         self, unit: PyTree, random: Array, fixed: Array
     ) -> Float[Array, "case alternative draw"]:
         utilities = self._drawn_utilities(unit, random, fixed)
-        return log_choice_probabilities(utilities, unit["available"])
+        return self.log_shares(unit, utilities, self.in_columns(random, fixed))
 
     def per_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, " draw"]:
         return of_choices(unit, self._log_probabilities(unit, random, shared))
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
-        utilities = self._drawn_utilities(unit, *self.drawn(params, unit, uniforms))
-        return mean_probabilities(utilities, unit["available"])
+        drawn = self.drawn(params, unit, uniforms)
+        if self.kernel is not None:
+            return jnp.exp(self._log_probabilities(unit, *drawn)).mean(axis=2)
+        return mean_probabilities(self._drawn_utilities(unit, *drawn), unit["available"])
 
     def marginal(self, params: PyTree, unit: PyTree, column: int) -> Marginal:
         mean = self.mixing.own_mean(params["mean"], unit)
@@ -113,8 +181,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         mean of that comes from near ``z = tilt``, so a copy of the draws is moved there.
         """
         mixing = self.mixing
-        n_columns = len(mixing.columns) + len(mixing.fixed_columns)
-        factors = [self.factors_of(column) for column in range(n_columns)]
+        factors = [self.factors_of(column) for column in range(mixing.n_columns)]
         is_lognormal = np.isin(mixing.kinds, list(LOGNORMAL_SIGNS))
         powers = np.array([np.isin(mixing.columns, one) & is_lognormal for one in (*factors, ())])
         if not powers.any():
@@ -148,7 +215,9 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
 
     @property
     def methods(self) -> tuple[str, ...]:
-        return ("msl", "mss", "msm", *["sem"] * (self.mixing.shifts is None))
+        # The moments' first instruments expand a plain logit.
+        others = ["msm"] * (self.kernel is None) + ["sem"] * (self.mixing.shifts is None)
+        return ("msl", "mss", *others)
 
     def utility_moments(self, params: PyTree, unit: PyTree) -> tuple[Array, Array]:
         """Each case's utilities and their covariance, to first order in the random terms."""
@@ -164,6 +233,8 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"] | DrawBlocks
     ) -> Derivatives:
+        if self.mixing.n_ancillary:
+            return super().derivatives(params, unit, uniforms)
         if not self.n_dims:
             return self._exact_derivatives(params, unit)
         n_cases, n_alternatives, n_columns = unit["x"].shape

@@ -32,10 +32,12 @@ class Utility(eqx.Module):
     named: NamedCoefficients = eqx.field(static=True)
     columns: tuple[Column, ...] = eqx.field(static=True)
     digest: str = eqx.field(static=True, default="")
+    n_columns: int | None = eqx.field(static=True, default=None)
+    """Any later coefficients are ancillary parameters."""
 
     def of_case(self, coefficients: Float[Array, " column"], case: PyTree) -> Array:
         given = by_name(self.columns, case) | {"available": case["available"]}
-        value = self.function(self.named.params(coefficients), given)
+        value = self.function(self.named.params(coefficients[: self.n_columns]), given)
         return jnp.asarray(value, coefficients.dtype)
 
     def _read(self, unit: PyTree) -> PyTree:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsim.errors import ModelError
+from jaxsim.models.base._model import OF_THE_UNIT
 from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.logit._utility import Utility
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS
@@ -70,7 +71,9 @@ class UtilityLikelihood(LogitLikelihood):
         return self._tilted(params, unit, uniforms, ratios)
 
     def terms(self, unit: PyTree) -> Terms:
-        cases = {key: array for key, array in unit.items() if key != "characteristics"}
+        if self.kernel is not None:
+            return MixtureLikelihood.terms(self, unit)
+        cases = {key: array for key, array in unit.items() if key not in OF_THE_UNIT}
         utilities = functools.partial(self._utilities_at, self.utility.forward)
         return functools.partial(utility_terms, utilities, cases)
 

@@ -11,7 +11,7 @@ from jaxsim.errors import ModelError
 from jaxsim.models.base._rounded import Rounded
 from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.mixture._marginals import Marginal
-from jaxsim.models.mixture._mixture import Terms
+from jaxsim.models.mixture._mixture import MixtureLikelihood, Terms
 from jaxsim.models.mixture._rounding import rounded_mixing
 from jaxsim.simulators import PerDraw, Rivals, pair_numbers, panel_terms, take
 
@@ -28,7 +28,8 @@ class WtpLikelihood(LogitLikelihood):
     @property
     def methods(self) -> tuple[str, ...]:
         # With a random scale, the moments can give a correlation far too small a standard error.
-        return ("msl", "mss") if self._has_random_scale else ("msl", "mss", "msm")
+        has_moments = not self._has_random_scale and self.kernel is None
+        return ("msl", "mss", *["msm"] * has_moments)
 
     @property
     def _has_random_scale(self) -> bool:
@@ -39,11 +40,11 @@ class WtpLikelihood(LogitLikelihood):
         return False
 
     @property
-    def is_concave(self) -> bool:
+    def is_nearly_concave(self) -> bool:
         return self.mixing.is_linear and not (self._has_random_scale or self.mixing.bounded)
 
     def rounded(self) -> Rounded | None:
-        if self.mixing.shifts is not None:
+        if self.n_means > self.mixing.n_means:
             return None
         mixing, columns, places = rounded_mixing(self.mixing, may_add_rows=False)
         function = WtpLikelihood(mixing, int(places[self.price]))
@@ -53,7 +54,8 @@ class WtpLikelihood(LogitLikelihood):
         self, random: Float[Array, "row draw"], shared: Float[Array, " shared"]
     ) -> Float[Array, "column draw"]:
         values = super().in_columns(random, shared)
-        return values[self.price] * values.at[self.price].set(-1)
+        is_money = np.arange(len(values)) < self.mixing.n_columns - len(self.mixing.standard)
+        return jnp.where(is_money[:, None], values[self.price], 1) * values.at[self.price].set(-1)
 
     def _drawn_utilities(
         self, unit: PyTree, random: Array, fixed: Array
@@ -76,6 +78,8 @@ class WtpLikelihood(LogitLikelihood):
         return super().marginal(params, unit, self.price)
 
     def terms(self, unit: PyTree) -> Terms:
+        if self.kernel is not None:
+            return MixtureLikelihood.terms(self, unit)
         row = self.mixing.columns.index(self.price)
         return functools.partial(_scaled_terms, self.rivals(unit), row)
 

@@ -159,7 +159,7 @@ class AdaptedMixture(AdaptedLikelihood):
             return slope - (precision - identity) @ z, precision - identity, site
 
         mode, information, site = posterior_mode(log_likelihood, expansion, 0 * identity[0])
-        if mixture.is_concave:
+        if mixture.is_nearly_concave:
             return site
         _, inverse = cholesky_with_inverse(identity + information)
         components, z, weights = fitted_components(log_likelihood, mode, inverse.T @ inverse)
@@ -209,7 +209,7 @@ class AdaptedMixture(AdaptedLikelihood):
             logs = self.mixture.per_draw(unit.unit, self._coefficients(latent), shared)
             return logs - (self._split(latent)[1] ** 2).sum(axis=0) / 2
 
-        is_safe = self.mixture.is_concave
+        is_safe = self.mixture.is_nearly_concave
         logs = per_draw(latent) if is_safe else without_overflow_in_gradient(per_draw, latent, z)
         return values, self._coefficients(latent), constant + logs + log_weights
 
@@ -248,7 +248,7 @@ class AdaptedMixture(AdaptedLikelihood):
                 draw = with_normal_density(terms(values, shared), len(values), z)
             else:
                 draw = self._through_links(terms(self._coefficients(latent), shared), latent)
-            return draw if self.mixture.is_concave else without_overflow(draw, z)
+            return draw if self.mixture.is_nearly_concave else without_overflow(draw, z)
 
         def place(flat: Array) -> Placement:
             return self._proposed(unravel(flat), unit)

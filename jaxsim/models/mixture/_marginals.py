@@ -31,7 +31,7 @@ class Marginal(NamedTuple):
 
     kind: str
     location: ByClass
-    loadings: Float[Array, " dim"]
+    loadings: Float[Array, "*latent_class dim"]
 
     @staticmethod
     def constant(value: ByClass) -> "Marginal":
@@ -42,6 +42,10 @@ class Marginal(NamedTuple):
         return self.kind in ("uniform", "triangular")
 
     @property
+    def square(self) -> ByClass:
+        return (self.loadings * self.loadings).sum(axis=-1)
+
+    @property
     def centre(self) -> ByClass:
         """The median, before any censoring."""
         sign = LOGNORMAL_SIGNS.get(self.kind)
@@ -50,11 +54,11 @@ class Marginal(NamedTuple):
     @property
     def inner_end(self) -> ByClass:
         """The end of a bounded coefficient's range that is on the side of zero."""
-        return self.location - jnp.sign(self.location) * jnp.abs(self.loadings.sum())
+        return self.location - jnp.sign(self.location) * jnp.abs(self.loadings.sum(axis=-1))
 
     def moments(self) -> tuple[ByClass, ByClass]:
         """The mean and the variance."""
-        location, square = self.location, self.loadings @ self.loadings
+        location, square = self.location, self.square
         if self.kind in LOGNORMAL_SIGNS:
             mean = self.centre * jnp.exp(square / 2)
             return mean, mean**2 * jnp.expm1(square)
@@ -79,7 +83,7 @@ class Marginal(NamedTuple):
             return self._replace(location=-self.location).moments()
         if not self.is_bounded:
             return 1 / self.moments()[0], jnp.zeros_like(self.location)
-        q = self.loadings @ self.loadings / self.location**2
+        q = self.square / self.location**2
         is_narrow = q < _SERIES_LIMIT
         r = jnp.sqrt(jnp.where(is_narrow, 0.25, q))
         if self.kind == "uniform":
@@ -95,8 +99,8 @@ class Marginal(NamedTuple):
 
 def ratio_moments(numerator: Marginal, denominator: Marginal) -> tuple[ByClass, ByClass]:
     """The mean and the variance of the ratio of two different coefficients."""
-    is_tilted = denominator.kind in LOGNORMAL_SIGNS and len(numerator.loadings) > 0
-    covariance = numerator.loadings @ denominator.loadings if is_tilted else 0
+    is_tilted = denominator.kind in LOGNORMAL_SIGNS and numerator.loadings.size > 0
+    covariance = (numerator.loadings * denominator.loadings).sum(axis=-1) if is_tilted else 0
     (once, _), (twice, variance) = (
         numerator._replace(location=numerator.location - power * covariance).moments()
         for power in (1, 2)

@@ -34,8 +34,8 @@ class Mixing:
     """Random coefficients ``link(location + L @ base(uniforms))``, a row for each.
 
     Columns of the design beyond the ``n_means`` of the formula are error components, whose
-    location is zero. The ``scale`` parameters are the free entries of ``L``, and the ``mean``
-    parameters end with any shifts.
+    location is zero. The ``scale`` parameters are the free entries of ``L``. The ``mean``
+    parameters are the formula's, then any shifts, and then the ancillary ones.
     """
 
     parameters: tuple[Parameter, ...] = dataclasses.field(metadata=LABELS)
@@ -53,6 +53,8 @@ class Mixing:
     standard: tuple[int, ...] = ()
     """The rows that are standard normals, and have no parameter."""
     shifts: Shifts | None = None
+    n_ancillary: int = 0
+    """How many parameters, such as cuts, all units share. They follow the coefficients' columns."""
 
     def with_shifts(self, shifts: Shifts) -> "Mixing":
         means, scales = self.parameters[: self.n_means], self.parameters[self.n_means :]
@@ -60,22 +62,39 @@ class Mixing:
         require_distinct([parameter.name for parameter in parameters])
         return dataclasses.replace(self, parameters=parameters, shifts=shifts)
 
-    def own_mean(
-        self, mean: Float[Array, " mean_and_shift"], unit: PyTree
-    ) -> Float[Array, " mean"]:
-        """The means among units with these characteristics."""
-        if self.shifts is None:
+    def with_ancillary(self, added: Sequence[Parameter]) -> "Mixing":
+        end, count = self.ancillary.stop, self.n_ancillary + len(added)
+        parameters = (*self.parameters[:end], *added, *self.parameters[end:])
+        require_distinct([parameter.name for parameter in parameters])
+        return dataclasses.replace(self, parameters=parameters, n_ancillary=count)
+
+    @property
+    def ancillary(self) -> slice:
+        """Their places among the parameters."""
+        end = len(self.parameters) - len(self.entries)
+        return slice(end - self.n_ancillary, end)
+
+    @property
+    def n_columns(self) -> int:
+        """Those of the coefficients, which end with the standard normals."""
+        return self.n_means + sum(column >= self.n_means for column in self.columns)
+
+    def own_mean(self, mean: Float[Array, " param"], unit: PyTree) -> Float[Array, " column"]:
+        """The columns' locations among units with these characteristics. Any left out are zero."""
+        if len(mean) == self.n_means:
             return mean
-        moves = mean[self.n_means :] * unit["characteristics"]
-        to_columns = _selector(self.shifts.columns, self.n_means).astype(mean.dtype)
-        return mean[: self.n_means] + moves @ to_columns
+        own = jnp.pad(mean[: self.n_means], (0, self.n_columns - self.n_means))
+        if self.shifts is not None:
+            moves = mean[self.n_means : self.ancillary.start] * unit["characteristics"]
+            own += moves @ _selector(self.shifts.columns, len(own)).astype(mean.dtype)
+        return jnp.append(own, mean[self.ancillary])
 
     @property
     def fixed_columns(self) -> tuple[int, ...]:
-        return tuple(k for k in range(self.n_means) if k not in self.columns)
+        return tuple(k for k in range(self.n_columns + self.n_ancillary) if k not in self.columns)
 
-    def location(self, mean: Float[Array, " mean"]) -> Float[Array, " row"]:
-        return mean @ _selector(self.columns, self.n_means).T.astype(mean.dtype)
+    def location(self, mean: Float[Array, " column"]) -> Float[Array, " row"]:
+        return mean @ _selector(self.columns, len(mean)).T.astype(mean.dtype)
 
     def loadings(self, scale: Float[Array, " entry"]) -> Float[Array, "row dim"]:
         shape = len(self.columns), len(self.dims)
@@ -110,7 +129,8 @@ class Mixing:
         """Whether a coefficient's distribution reaches zero, at any of the sample's shifts."""
         location = mean[column]
         if self.shifts is not None and column in self.shifts.columns:
-            slopes = np.where(np.equal(self.shifts.columns, column), mean[self.n_means :], 0)
+            moves = mean[self.n_means : self.ancillary.start]
+            slopes = np.where(np.equal(self.shifts.columns, column), moves, 0)
             locations = location + self.shifts.seen @ slopes
             location = np.clip(0, locations.min(), locations.max())
             if location == 0 and column not in self.located:

@@ -16,6 +16,11 @@ def listed(items: Any) -> list[Any]:
     return [items] if isinstance(items, str | Mapping) or np.isscalar(items) else list(items)
 
 
+def plain(label: Any) -> Any:
+    """A NumPy scalar as Python's own, which a file can hold."""
+    return label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+
+
 def checked_correlated(correlated: Any) -> bool | list[str]:
     return (
         bool(correlated) if isinstance(correlated, bool | np.bool_ | None) else listed(correlated)

@@ -37,9 +37,12 @@ def spread_start(mixing: Mixing, mean: np.ndarray, size: np.ndarray) -> Float[np
 def mixing_scales(mixing: Mixing, price: int | None = None) -> dict[str, tuple[str, ...]]:
     """By name, how a parameter differs from a plain coefficient."""
     shifted = () if mixing.shifts is None else mixing.shifts.columns
-    columns = [*range(mixing.n_means), *shifted, *(mixing.columns[r] for r, _ in mixing.entries)]
+    columns = [*range(mixing.n_means), *shifted, *[None] * mixing.n_ancillary]
+    columns += (mixing.columns[row] for row, _ in mixing.entries)
     kinds, scales = dict(zip(mixing.columns, mixing.kinds, strict=True)), {}
     for parameter, k in zip(mixing.parameters, columns, strict=True):
+        if k is None or k >= mixing.n_columns - len(mixing.standard):
+            continue
         marks = DISTRIBUTIONS[kinds.get(k, "normal")].scale, "money" * (price not in (None, k))
         if any(marks) and parameter.coupled != (-1, 1):
             scales[parameter.name] = tuple(filter(None, marks))

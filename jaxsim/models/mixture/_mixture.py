@@ -48,6 +48,11 @@ class MixtureLikelihood(UnitLikelihood):
         return False
 
     @property
+    def is_nearly_concave(self) -> bool:
+        """Whether it is finite, and so near to concave that one logistic covers the posterior."""
+        return self.is_concave
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.mixing.parameters
 
@@ -104,9 +109,9 @@ class MixtureLikelihood(UnitLikelihood):
     def in_columns(
         self, random: Float[Array, "row draw"], shared: Float[Array, " shared"]
     ) -> Float[Array, "column draw"]:
-        """Every coefficient, in the model's order."""
+        """Every coefficient, in the model's order. ``shared`` may lack the last ancillary ones."""
         every = jnp.concatenate([random, jnp.repeat(shared[:, None], random.shape[1], axis=1)])
-        return every[np.argsort([*self.mixing.columns, *self.mixing.fixed_columns])]
+        return every[np.argsort([*self.mixing.columns, *self.mixing.fixed_columns])[: len(every)]]
 
     def _of_one_draw(self, unit: PyTree, random: Array, shared: Array) -> Float[Array, ""]:
         return self.conditional(self.in_columns(random[:, None], shared)[:, 0], unit)
@@ -132,11 +137,20 @@ class MixtureLikelihood(UnitLikelihood):
         """The unit's coefficients given its outcomes."""
         if not self.n_dims:
             return self.tastes(params, unit, uniforms)
+        coefficients, logs = self.weighted_draws(params, unit, uniforms)
+        return Tastes(coefficients, jax.nn.log_softmax(logs))
+
+    def weighted_draws(
+        self, params: PyTree, unit: PyTree, uniforms: Array
+    ) -> tuple[Float[Array, "column draw"], Float[Array, " draw"]]:
+        """Coefficients near the posterior, and log weights whose mean is the likelihood."""
+        if not self.n_dims:
+            random, shared = self.drawn(params, unit, uniforms)
+            return self.in_columns(random, shared), self.per_draw(unit, random, shared)
         adapted = AdaptedMixture(self)
         fitted = Adapted(unit, jax.lax.stop_gradient(adapted.propose(params, unit)))
         _, random, logs = adapted.weighted_draws(params, fitted, uniforms)
-        shared = self.place(params, unit).shared
-        return Tastes(self.in_columns(random, shared), jax.nn.log_softmax(logs))
+        return self.in_columns(random, self.place(params, unit).shared), logs
 
     def taste_moments(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
         return self.posterior(params, unit, uniforms).moments()
@@ -149,7 +163,7 @@ class MixtureLikelihood(UnitLikelihood):
             return self.per_draw(unit, self.mixing.link(latent), shared)
 
         base = self.mixing.base(uniforms.T)
-        if self.is_concave or not self.n_dims:
+        if self.is_nearly_concave or not self.n_dims:
             return log_mean_exp(logs(base))
         return log_mean_exp(without_overflow_in_gradient(logs, base, base))
 
@@ -168,7 +182,7 @@ class MixtureLikelihood(UnitLikelihood):
                 draw = terms(coefficients, shared)
                 curvature *= draw.score[: len(rows)]
                 draw = chain(draw, len(rows), rows, slope, (rows, rows, curvature))
-            return draw if self.is_concave else without_overflow(draw, base)
+            return draw if self.is_nearly_concave else without_overflow(draw, base)
 
         def features(block: Array) -> tuple[Array, int]:
             return mixing.base(block.T), 0

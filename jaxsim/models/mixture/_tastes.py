@@ -138,12 +138,21 @@ class LogitMixture(HasTastes):
     def utilities(
         self, unit: PyTree, coefficients: Float[Array, "column draw"]
     ) -> Float[Array, "case alternative draw"]:
-        return unit["x"] @ coefficients
+        return unit["x"] @ coefficients[: unit["x"].shape[-1]]
+
+    def log_shares(
+        self,
+        unit: PyTree,
+        utilities: Float[Array, "case alternative draw"],
+        coefficients: Float[Array, "column draw"],
+    ) -> Float[Array, "case alternative draw"]:
+        """The choices' log probabilities given these utilities."""
+        return log_choice_probabilities(utilities, unit["available"])
 
     def log_probabilities(
         self, unit: PyTree, coefficients: Float[Array, "column draw"]
     ) -> Float[Array, "case alternative draw"]:
-        return log_choice_probabilities(self.utilities(unit, coefficients), unit["available"])
+        return self.log_shares(unit, self.utilities(unit, coefficients), coefficients)
 
     def best_utility(
         self, params: PyTree, unit: PyTree, coefficients: Array, uniforms: Array
@@ -155,11 +164,9 @@ class LogitMixture(HasTastes):
     def taste_moments(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
         return self.posterior(params, unit, uniforms).moments()
 
+    @abc.abstractmethod
     def posterior(self, params: PyTree, unit: PyTree, uniforms: Float[Array, "draw dim"]) -> Tastes:
         """The unit's tastes given its choices."""
-        coefficients, prior = self.tastes(params, unit, uniforms)
-        logs = self.log_probabilities(unit, coefficients)
-        return Tastes(coefficients, jax.nn.log_softmax(prior + of_choices(unit, logs)))
 
 
 def of_choices(unit: PyTree, logs: Float[Array, "case alternative draw"]) -> Float[Array, " draw"]:

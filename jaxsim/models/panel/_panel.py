@@ -18,6 +18,7 @@ from jaxsim.data import PanelData, PanelDesign, refuse
 from jaxsim.errors import DataError, ModelError
 from jaxsim.models.base._functions import AdaptedLikelihood, Parameter
 from jaxsim.models.base._model import Model, Specification, padding_of, require, require_distinct
+from jaxsim.models.base._null import NullLikelihoods, null_for_censored
 from jaxsim.models.base._problem import Problem
 from jaxsim.models.base._regression import least_squares, positive_part
 from jaxsim.models.base._rounded import Rounded, rounded_count
@@ -237,6 +238,10 @@ class _PanelSpecification(Specification):
             Runner(arrays, None, self._padding, tuning=Tuning.BRIEF),
         )
         require_identified(self.log_likelihood, start, sample, free, has_units=seen, cure=cure)
+
+    def null_likelihoods(self, params: PyTree, data: PanelData) -> NullLikelihoods:
+        lower, upper = (side[data.observed] for side in self._limits(data))
+        return null_for_censored(lower, upper, data.weights[np.nonzero(data.observed)[0]])
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         return Comparisons.of_limits(arrays["x"], arrays["lower"], arrays["upper"])
