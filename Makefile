@@ -47,6 +47,18 @@ bench: $(VENV)/r/ready.stamp
 endif
 endif
 
+# Biogeme 3.3 needs Python 3.12 and its own releases of JAX and pandas.
+ifeq ($(JAXSIM_BIOGEME_PYTHON),)
+ifneq ($(and $(filter nested_and_hybrid,$(or $(ARGS),nested_and_hybrid)),$(shell command -v micromamba)),)
+bench: $(VENV)/biogeme/ready.stamp
+endif
+endif
+
+$(VENV)/biogeme/ready.stamp: | $(BIN)/pip
+	-micromamba create --quiet --yes --prefix "$(abspath $(@D))" --override-channels \
+		--channel conda-forge python=3.12 pip \
+		&& $(@D)/bin/python -m pip install --quiet "biogeme==3.3.*" && touch $@
+
 $(VENV)/r/ready.stamp: | $(BIN)/pip
 	-micromamba create --quiet --yes --prefix "$(abspath $(@D))" --override-channels \
 		--channel conda-forge "r-mvtnorm>=1.4" r-mlogit r-jsonlite && touch $@

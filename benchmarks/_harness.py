@@ -27,10 +27,14 @@ class MeasurementError(RuntimeError):
 
 
 def _child(
-    function: Callable, arguments: dict, variables: dict[str, str], seconds: float | None = None
+    function: Callable,
+    arguments: dict,
+    variables: dict[str, str],
+    seconds: float | None = None,
+    python: str = sys.executable,
 ) -> subprocess.CompletedProcess[bytes]:
     environment = {k: v for k, v in os.environ.items() if k not in _REMOVED_VARIABLES}
-    command = [sys.executable, "-m", f"{__package__}._child", function.__module__]
+    command = [python, "-m", f"{__package__}._child", function.__module__]
     return subprocess.run(
         [*command, function.__name__, json.dumps(arguments)],
         cwd=Path(__file__).parent.parent,
@@ -40,13 +44,15 @@ def _child(
     )
 
 
-def measure(function: Callable[..., dict[str, Any]], **arguments: Any) -> dict[str, Any]:
+def measure(
+    function: Callable[..., dict[str, Any]], *, python: str = sys.executable, **arguments: Any
+) -> dict[str, Any]:
     """Call a module-level function in a new process.
 
     Arguments and results travel as JSON. The result gains ``peak_megabytes``, which covers the
     whole process, so a suite imports each package inside the function that measures it.
     """
-    child = _child(function, arguments, {})
+    child = _child(function, arguments, {}, python=python)
     if child.returncode != 0:
         raise MeasurementError(f"{function.__name__} exited with status {child.returncode}.")
     return json.loads(child.stdout.splitlines()[-1])

@@ -152,3 +152,18 @@ def panel_frame(seed, n_units, n_periods, *, sd=1.0, gaps=False):
 def study(*values):
     """A test's case that only `make studies` runs."""
     return pytest.param(*values, marks=pytest.mark.study)
+
+
+def assert_matches(result, exact):
+    """Exact models to five digits. Simulated ones within 0.05 standard errors, and those to 2%."""
+    table = pd.DataFrame({k: exact[k] for k in ("estimate", "se_hessian", "se_robust", "se_opg")})
+    assert result.converged and result.n_params == len(table)
+    gaps = (result.params[table.index] - table.estimate).abs()
+    assert (
+        gaps < (0.05 * table.se_hessian if result.n_draws else 1e-5 * table.estimate.abs())
+    ).all()
+    for kind in ("hessian", "robust", "opg"):
+        errors = result.with_cov(kind).bse[table.index]
+        np.testing.assert_allclose(errors, table[f"se_{kind}"], 0.02 if result.n_draws else 1e-5)
+    # A default fit allows the log-likelihood a simulation error of a few tenths.
+    assert abs(result.llf - exact["log_likelihood"]) < (0.7 if result.n_draws else 1e-6)

@@ -48,7 +48,11 @@ def choices(model, **options):
     # The others follow the choice in the order of a noisy utility.
     utility = 99 * frame.chosen + frame.a + rng().normal(size=len(frame))
     place = utility.where(frame.offered).groupby(frame.case).rank(ascending=False)
-    frame = frame.assign(place=place, age=np.sin(frame.person))
+    frame = frame.assign(place=place, age=np.sin(frame.person), source=frame.case % 2)
+    # Two noisy views of how far a person's choices follow "a".
+    liking = frame.a.where(frame.chosen).groupby(frame.person).transform("mean") + frame.age / 4
+    noise = 0.4 * rng().normal(size=(150, 2))[frame.person].T
+    frame = frame.assign(score=liking + noise[0], answer=np.digitize(liking + noise[1], [0, 0.7]))
     return Case(model, frame, "person", functools.partial(choice_data, weight="w", **options), "a")
 
 
@@ -147,6 +151,7 @@ def machines(model, **fields):
 
 # Under the optimal weighting a unit of weight two has another variance than two units have.
 PLAIN = MSM(weighting="identity")
+NEST = {"pair": ["w", "x"]}
 RANDOM = {"a": "normal", "b": "normal"}
 CASES = {
     "logit": lambda: choices(jaxsim.Logit("a + b + c | age", constants=True)),
@@ -158,6 +163,20 @@ CASES = {
     "classes": lambda: dataclasses.replace(
         choices(jaxsim.LatentClassLogit("a + b", n_classes=2)),
         options={"start": {"a[class 1]": 2.0, "a[class 2]": 0.0}},
+    ),
+    "nested": lambda: choices(
+        jaxsim.MixedLogit("c + b + a", random={"a": "normal"}, nests=NEST, scale_by="source")
+    ),
+    "mixed classes": lambda: dataclasses.replace(
+        choices(jaxsim.LatentClassLogit("b + a", n_classes=2, random={"a": "normal"}, shared="a")),
+        options={"start": {"b[class 1]": 0.5, "b[class 2]": -1.5}, "n_starts": 1},
+    ),
+    "hybrid": lambda: choices(
+        jaxsim.HybridChoice(
+            jaxsim.Logit("b + c + a + a:taste"),
+            latent={"taste": "age"},
+            indicators={"taste": {"score": "continuous", "answer": "ordered"}},
+        )
     ),
     "utility": lambda: dataclasses.replace(
         choices(jaxsim.MixedLogit(curved_utility, random={"a": "normal"})),

@@ -145,13 +145,21 @@ def counts(params, count, uniforms):
 
 FRAME = choice_frame(0, 12, 2)
 FRAME["rank"] = FRAME.groupby("case")["c"].rank()
+FRAME = FRAME.assign(source=FRAME.case % 2, answer=FRAME.person % 3, score=np.sin(FRAME.person))
 CHOICES = choice_data(FRAME)
 PANEL = jaxsim.PanelData(panel_frame(0, 12, 3), unit="unit", time="time")
 # One for each model, and between them each way of adapting.
 PROBLEMS = {
     "Logit": lambda cls: cls("a + b").bind(CHOICES),
+    "HybridChoice": lambda cls: cls(
+        jaxsim.Logit("a + b:taste", nests={"p": ["w", "x"], "q": ["x", "y"]}, scale_by="source"),
+        latent={"taste": "person"},
+        indicators={"taste": {"answer": "ordered", "score": "continuous"}},
+    ).bind(CHOICES),
     "MixedLogit": lambda cls: cls("a + b", random={"a": "normal", "b": "lognormal"}).bind(CHOICES),
-    "LatentClassLogit": lambda cls: cls("a + b", n_classes=2).bind(CHOICES),
+    "LatentClassLogit": lambda cls: cls(
+        "a + b", n_classes=2, shared="b", random={"a": "normal"}
+    ).bind(CHOICES),
     "MultinomialProbit": lambda cls: cls("a + b").bind(choice_data(FRAME, person=None)),
     "RankOrderedProbit": lambda cls: cls("a + b", errors="independent").bind(
         choice_data(FRAME, choice=None, rank="rank")

@@ -56,8 +56,8 @@ class Indicator:
             if not _columns.is_numeric(values.astype(object)):
                 _columns.refuse_numbers_as_text(values, units)
                 raise DataError(
-                    f"Indicator {show(self.name)} holds labels such as {listing(values.unique(), 3)}"
-                    ", whose order is unknown. Number them, or convert the column with "
+                    f"Indicator {show(self.name)} holds labels ({listing(values.unique(), 3)}) "
+                    "whose order is unknown. Number them, or convert the column with "
                     "pandas.Categorical(column, categories=[lowest, ..., highest], ordered=True)."
                 )
             _columns.numbers(values, units)

@@ -23,7 +23,7 @@ def source_codes(
     if (codes < 0).any():
         raise DataError(
             f"Column {show(name)} holds {listing(values[codes < 0].unique())} in "
-            f"{cases.where(codes < 0)}, which has no scale in the fit. Use one of {listing(levels)}."
+            f"{cases.where(codes < 0)}, which the fit did not have. Use one of {listing(levels)}."
         )
     of_case = np.zeros(data.n_cases, int)
     of_case[cases.of_row] = codes

@@ -73,8 +73,8 @@ def class_fault(classes: PlainClasses, state: NewtonState) -> str | None:
     if in_membership.any() and total(np.count_nonzero(expectation.prior[:, counted] < _IMPOSSIBLE)):
         return (
             "No finite maximum: the covariates rule some units out of a class (separation), so "
-            f"{', '.join(names[function.membership][in_membership])} run off without limit. {cure}, drop the "
-            "covariate, or give bounds."
+            f"{', '.join(names[function.membership][in_membership])} run off without limit. "
+            f"{cure}, drop the covariate, or give bounds."
         )
     if state.status in (Status.MAX_STEPS, Status.STALLED):
         return (

@@ -13,14 +13,11 @@ The alternatives that stand alone form one more nest, whose dissimilarity is one
 
 import dataclasses
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
-
-from jaxsim.normal import bounded_exp, positive_log
 
 # An allocation of zero keeps this much, so that its logarithm has derivatives.
 _LEAST_ALLOCATION = 1e-12
@@ -90,7 +87,7 @@ class Kernel:
         linked = utilities[None]
         if self.shared_out:
             shares = jnp.concatenate([*map(_allocations, self._stored_allocations(values))])
-            logs = positive_log(shares + _LEAST_ALLOCATION)[:, None, None]
+            logs = jnp.log(shares + _LEAST_ALLOCATION)[:, None, None]
             linked = linked + _sum(jnp.where(is_link[self.n_nests + 1 :], logs, 0))
         lambdas = jnp.concatenate([values[: self.n_nests], jnp.ones_like(values[:1])])
         flat = (-1, *utilities.shape[1:])
@@ -116,8 +113,7 @@ def _stored(shares: Float[Array, " nest"]) -> Float[Array, " nest"]:
     return jnp.where(shares.sum() <= 1 + 4 * jnp.finfo(shares.dtype).eps, parts, jnp.nan)
 
 
-def _sum(terms: Array) -> Array:
-    return functools.reduce(operator.add, list(terms))
+_sum = functools.partial(jnp.sum, axis=0)
 
 
 def _top(terms: Array, counts: Bool[Array, "..."]) -> Array:
@@ -128,8 +124,8 @@ def _top(terms: Array, counts: Bool[Array, "..."]) -> Array:
 def _log_sum(terms: Array, counts: Bool[Array, "..."]) -> Array:
     """Over the first axis. It is zero where none counts."""
     top = _top(terms, counts)
-    total = _sum(jnp.where(counts, bounded_exp(jnp.where(counts, terms - top, 0)), 0))
-    return top + positive_log(total + ~counts.any(axis=0))
+    total = _sum(jnp.where(counts, jnp.exp(jnp.where(counts, terms - top, 0)), 0))
+    return top + jnp.log(total + ~counts.any(axis=0))
 
 
 def _nested(
@@ -143,7 +139,7 @@ def _nested(
     by_link, is_open = member.swapaxes(0, 1), member.any(axis=1)
     top = _top(utilities[:, None], by_link)
     scaled = (utilities - of_its_nest(top)) * of_its_nest(1 / lambdas)
-    inclusive = positive_log(_sum(jnp.where(by_link, bounded_exp(scaled)[:, None], 0)) + ~is_open)
+    inclusive = jnp.log(_sum(jnp.where(by_link, jnp.exp(scaled)[:, None], 0)) + ~is_open)
     heights = top + lambdas * inclusive
     total = _log_sum(heights, is_open)
     return scaled + of_its_nest(heights - inclusive) - total, total

@@ -24,7 +24,7 @@ Densities = tuple[Callable[[Indices], Float[Array, "indicator draw"]], Array]
 
 
 class Equation(NamedTuple):
-    """One indicator's columns: a loading for each latent, then cuts, or an intercept and a sigma."""
+    """One indicator's columns: its loadings, and then its cuts, or its intercept and sigma."""
 
     latent: tuple[int, ...]
     first: int
