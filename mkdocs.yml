@@ -51,7 +51,9 @@ nav:
   - Data and formulas: data.md
   - Models:
       - logit.md
+      - nested.md
       - latent-class.md
+      - hybrid.md
       - Probit and Tobit: probit.md
       - own-models.md
       - moments.md

@@ -33,11 +33,20 @@ class HybridLikelihood(LogitLikelihood):
         return range(self.mixing.n_columns - len(self.powers), self.mixing.n_columns)
 
     @property
-    def is_nearly_concave(self) -> bool:
+    def _is_linear_in_the_draws(self) -> bool:
         degrees = np.sum(self.powers, axis=0)
-        degrees += np.isin(np.arange(len(degrees)), self.mixing.columns)
-        is_scaled = self.has_common_scale and np.any(self.powers)
-        return super().is_nearly_concave and not (is_scaled or (degrees > 1).any())
+        random = [self.mixing.columns[row] for row, _ in self.mixing.entries]
+        degrees += np.isin(np.arange(len(degrees)), random)
+        return super().is_nearly_concave and bool((degrees <= 1).all())
+
+    @property
+    def is_concave(self) -> bool:
+        return super().is_concave and self._is_linear_in_the_draws
+
+    @property
+    def is_nearly_concave(self) -> bool:
+        # The answers hold the latent variables near one mode, whatever utility does with them.
+        return self._is_linear_in_the_draws or self.n_dims == len(self.powers)
 
     @property
     def methods(self) -> tuple[str, ...]:
