@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsim.simulators._affine import PerDraw, pairs, take
@@ -99,10 +98,8 @@ def case_terms(
     def along(direction: Float[Array, " index"]) -> tuple[Array, tuple[Array, Array]]:
         return jax.jvp(gradient, (origin,), (direction,), has_aux=True)[1:]
 
-    origin, directions = (
-        np.zeros(len(design), indices.dtype),
-        np.eye(len(design), dtype=indices.dtype),
-    )
+    origin = jnp.zeros(len(design), indices.dtype)
+    directions = jnp.eye(len(design), dtype=indices.dtype)
     curvature, (value, slopes) = jax.vmap(along, out_axes=(0, None))(directions)
     rows, columns = pairs(n, len(shared))
     products = take(design.T, rows)[:, :, :, None] * take(design.T, columns)[:, :, None, :]

@@ -101,6 +101,10 @@ def first_draws(n_draws: int | AutoDraws) -> int:
 
 
 def _warm_start(search: Search, x: Vector, n_draws: int) -> Vector:
+    # A long first step can leave a nest without members or without noise, where nothing leads back.
+    if (inner := search.coordinates.off_the_corners(x)) is not None:
+        optimum = _approach(search.within(inner), x, first_draws(n_draws), 1.0)
+        x = x if optimum.has_failed else optimum.x
     # Without blocks, each number of draws would compile anew.
     if first_draws(n_draws) == n_draws or not search.objective.takes_blocks:
         return x

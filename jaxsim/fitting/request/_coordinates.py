@@ -15,6 +15,8 @@ from jaxsim.fitting.request._options import nearest
 from jaxsim.models import ModelFunction, Problem, by_label, positions_of
 from jaxsim.runtime import Compiling, Traced, Tuning, shaped_like
 
+_MARGIN = 0.2
+
 Vector = Float[np.ndarray, " param"]
 ByName = Mapping[str, Any] | None
 """``start``, ``fixed`` or ``bounds``, as the user gives them. A Series serves too."""
@@ -161,6 +163,16 @@ class Coordinates:
         other = copy.copy(self)
         other.lower, other.upper = (np.where(is_held, 0, side) for side in (self.lower, self.upper))
         other.fixed = self.fixed | is_held
+        return other
+
+    def off_the_corners(self, x: Vector) -> "Coordinates | None":
+        """With shares and ratios kept well inside their ranges, if some share is free."""
+        is_share, is_ratio = np.array([(p.is_share, p.is_ratio) for p in self.parameters]).T
+        if not (is_share & ~self.fixed).any():
+            return None
+        other, low, high = copy.copy(self), np.minimum(x, _MARGIN), np.maximum(x, 1 - _MARGIN)
+        other.lower = np.where(is_share | is_ratio, np.maximum(self.lower, low), self.lower)
+        other.upper = np.where(is_share, np.minimum(self.upper, high), self.upper)
         return other
 
     def mirrored(self, x: Vector, held: np.ndarray) -> Vector:

@@ -153,7 +153,7 @@ class ModelFunction(eqx.Module):
         """How many uniforms :meth:`simulate` takes."""
         raise NotImplementedError
 
-    def simulate(self, params: PyTree, unit: PyTree, uniforms: Float[Array, " shock"]) -> Array:
+    def simulate(self, params: PyTree, unit: PyTree, uniforms: Float[Array, " shock"]) -> PyTree:
         """One draw of what makes a unit's outcomes, such as its utilities."""
         raise NotImplementedError
 

@@ -181,7 +181,7 @@ class ClassSample:
         self.split(places)[0][:, self._tied] = np.flatnonzero(self._tied)
         first, places = np.unique(places, return_inverse=True)
         ties, (scores, *matrices) = np.eye(len(first))[places], zip(*blocks, strict=True)
-        information, moments = (ties.T @ block_diag(*each) @ ties for each in matrices)
+        information, moments = (ties.T @ np.asarray(block_diag(*each)) @ ties for each in matrices)
         terms = np.concatenate(scores) @ ties, information, moments / self.n_classes
         return _step(x[first], lower[first], upper[first], *terms)[places]
 

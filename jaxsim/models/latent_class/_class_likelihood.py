@@ -251,7 +251,7 @@ class ClassLikelihood(LogitMixture):
         if not self.shared:
             return value, score, hessian
         places = np.r_[self.places.ravel(), self.membership]
-        ties = np.eye(len(self.parameters), dtype=score.dtype)[places]
+        ties = jnp.asarray(np.eye(len(self.parameters))[places], score.dtype)
         return value, score @ ties, ties.T @ hessian @ ties
 
 

@@ -128,7 +128,7 @@ class ClassSpecification(LogitSpecification):
         return None if self.log_likelihood.shared else super().comparisons(arrays)
 
     def misspecified(self, arrays: PyTree, free: np.ndarray) -> str | None:
-        return super().misspecified(arrays, free[self.log_likelihood.places].all(axis=0))
+        return super().misspecified(arrays, free[self.log_likelihood.places].min(axis=0))
 
     def unidentified(self, arrays: PyTree, free: np.ndarray) -> np.ndarray:
         return np.zeros_like(free)
@@ -206,4 +206,4 @@ class ClassesOnUtility(ClassSpecification, UtilitySpecification):
 
     def explain(self, names: Sequence[str], arrays: PyTree) -> str:
         cause = UtilitySpecification.explain(self, names, arrays)
-        return cause + " There may also be too many classes." * (len(self.classes) > 1)
+        return f"{cause}{' There may also be too many classes.' * (len(self.classes) > 1)}"

@@ -113,7 +113,7 @@ class HybridLikelihood(LogitLikelihood):
     def n_shocks(self, unit: PyTree) -> int:
         return len(self.equations) + super().n_shocks(unit)
 
-    def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:  # type: ignore
+    def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
         """The utilities, and the answers."""
         noise, rest = jnp.split(uniforms, [len(self.equations)])
         tastes = self.tastes(params, unit, rest[None, : self.n_dims]).coefficients[:, 0]

@@ -71,9 +71,10 @@ class _Hybrid(LogitSpecification):
         self.mixing = self.mixing.with_ancillary(self.measurement.parameters)
         inner = self.log_likelihood
         kind = HybridLikelihood if self.price is None else HybridInMoney
+        fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
+        fields["mixing"] = self.mixing
         self.log_likelihood = (kind if self.utility is None else HybridOnUtility)(
-            **{field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
-            | {"mixing": self.mixing},
+            **fields,
             equations=tuple(self.measurement.equations(self.mixing.n_columns - len(latent), first)),
             powers=tuple(map(tuple, self.powers.tolist())),
         )
@@ -248,7 +249,7 @@ class _WithLatent(eqx.Module):
     def __call__(self, params: dict[str, Array], case: Mapping[Hashable, Any]) -> Any:
         params, shape = dict(params), case["available"].shape
         latent = {name: jnp.full(shape, params.pop(latent_column(name))) for name in self.names}
-        return self.function(params, collections.ChainMap(latent, cast(dict, case)))
+        return self.function(params, collections.ChainMap(cast(dict, latent), cast(dict, case)))
 
 
 class HybridOnFunction(_Hybrid, UtilitySpecification):

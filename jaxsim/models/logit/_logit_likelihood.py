@@ -114,7 +114,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         def log_density(indices: Float[Array, "index case draw"]) -> Float[Array, "case draw"]:
             utilities = jnp.pad(indices[: len(x)], ((1, 0), (0, 0), (0, 0)))
             logs, _ = kernel(utilities, indices[len(x) :], unit)
-            return sum(jnp.where(chosen[:, :, None], logs, 0))
+            return jnp.where(chosen[:, :, None], logs, 0).sum(axis=0)
 
         return case_terms(log_density, design[..., order], random, shared)
 
@@ -208,7 +208,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
     def n_shocks(self, unit: PyTree) -> int:
         return self.n_dims + unit["available"].size
 
-    def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> Array:
+    def simulate(self, params: PyTree, unit: PyTree, uniforms: Array) -> PyTree:
         tastes, noise = uniforms[None, : self.n_dims], uniforms[self.n_dims :]
         logs = self._log_probabilities(unit, *self.drawn(params, unit, tastes))[:, :, 0]
         return logs - jnp.log(-jnp.log(noise)).reshape(logs.shape)

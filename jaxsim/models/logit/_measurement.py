@@ -50,7 +50,7 @@ def answer_densities(
         some = np.flatnonzero([bool(one.n_cuts) == is_ordered for one in equations])
         if len(some):
             own = unit["answers"][some], unit["answered"][some]
-            yield _densities([equations[k] for k in some], *own, order)
+            yield _densities([equations[k] for k in some.tolist()], *own, order)
 
 
 def _densities(
@@ -71,7 +71,7 @@ def _densities(
         last, log_density = np.stack([first, first + 1]), functools.partial(_of_value, answers)
 
     def masked(indices: Indices) -> Float[Array, "indicator draw"]:
-        mean = sum(indices[:n] * indices[n : 2 * n])
+        mean = (indices[:n] * indices[n : 2 * n]).sum(axis=0)
         return jnp.where(answered[:, None], log_density(mean, *indices[2 * n :]), 0)
 
     design = jnp.concatenate([columns, last])[:, :, None] == order.astype(np.int32)

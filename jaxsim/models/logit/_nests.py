@@ -59,7 +59,7 @@ class KernelDesign:
                     f"Nest {name!r} holds all the alternatives, so its dissimilarity would only "
                     "rescale utility. Leave one of them out, or drop the nest."
                 )
-            for label in data.alternatives[data.alternatives.get_indexer(pd.Index(members))]:
+            for label in data.alternatives[data.alternatives.get_indexer(pd.Index([*members]))]:
                 self._nests_of.setdefault(label, []).append(m)
         self._levels = [] if scale_by is None else data.levels(scale_by)
         if len(self._levels) == 1:

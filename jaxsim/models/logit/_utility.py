@@ -241,7 +241,7 @@ class OnUtility(ChoiceSpecification):
     def comparisons(self, arrays: PyTree) -> Comparisons | None:
         return None
 
-    def explain(self, names: Sequence[str], arrays: PyTree) -> str:
+    def explain(self, names: Sequence[str], arrays: PyTree) -> str | None:
         return (
             "The log-likelihood does not change along a combination of them. Check that the "
             "utility function reads each, and not alike in every alternative, and that one "
