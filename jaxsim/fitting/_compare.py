@@ -13,7 +13,7 @@ from jaxsim.fitting.report._table import Cell, Row, Table
 from jaxsim.fitting.request._options import nearest
 from jaxsim.models import positions_of
 
-Column = Result | Derived
+Shown = Result | Derived
 
 _SCALES = {
     "log": ("†", "On the log scale: it describes the logarithm of a lognormal coefficient's size."),
@@ -23,7 +23,7 @@ _SCALES = {
 
 
 def compare(
-    results: Sequence[Column] | Mapping[Any, Column] | Column,
+    results: Sequence[Shown] | Mapping[Any, Shown] | Shown,
     *,
     params: Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
@@ -92,14 +92,14 @@ def compare(
     return Table(titles, estimates, _statistics(fits, len(kinds) > 1), note, levels, footnotes)
 
 
-def _titled(results: Any) -> tuple[list[str], list[Column]]:
+def _titled(results: Any) -> tuple[list[str], list[Shown]]:
     if isinstance(results, Mapping):
         titles, fits = [str(title) for title in results], list(results.values())
     else:
         fits = list(results) if isinstance(results, Iterable) else [results]
         titles = [f"({k})" for k in range(1, len(fits) + 1)]
-    if not fits or not all(isinstance(fit, Column) for fit in fits):
-        given = next((type(fit).__name__ for fit in fits if not isinstance(fit, Column)), "nothing")
+    if not fits or not all(isinstance(fit, Shown) for fit in fits):
+        given = next((type(fit).__name__ for fit in fits if not isinstance(fit, Shown)), "nothing")
         raise ModelError(
             "compare takes a list of results of fit or of derived quantities, or a dict from title "
             f"to result, not {given}."
@@ -198,7 +198,7 @@ def _mark_unlike(row: dict[int, tuple[Cell, Cell]]) -> str:
     return "".join(estimate.marks for estimate, _ in row.values())
 
 
-def _statistics(fits: Sequence[Column], names_errors: bool) -> list[Row]:
+def _statistics(fits: Sequence[Shown], names_errors: bool) -> list[Row]:
     def column(fit: Result) -> dict[str, Cell]:
         # Where a failed search stopped is no maximum, and must not be ranked among those that are.
         gate, test = (1 if fit.converged else math.nan), fit.j_test or (math.nan,) * 3

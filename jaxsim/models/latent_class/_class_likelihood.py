@@ -145,6 +145,13 @@ class ClassLikelihood(LogitMixture):
         """A function of the logit's parameters in each class, and of that class's ``others``."""
         return jax.vmap(function)(self.of_classes(params), *others)
 
+    def _of_unit(
+        self, method: Callable[..., _Value], params: PyTree, unit: PyTree, uniforms: PyTree
+    ) -> _Value:
+        """A method of the logit in each class. An exact one ignores the uniforms."""
+        uniforms = uniforms if self.n_dims else jnp.zeros((1, 0), params["mean"].dtype)
+        return self.each(lambda own: method(own, unit, uniforms), params)
+
     def log_prior(self, params: PyTree, unit: PyTree) -> Float[Array, " class"]:
         index = jnp.pad(params["membership"] @ unit["z"], (1, 0))
         return jax.nn.log_softmax(index if self.only is None else index[:1])
@@ -153,22 +160,22 @@ class ClassLikelihood(LogitMixture):
         return jnp.exp(self.log_prior(params, unit))
 
     def __call__(self, params: PyTree, unit: PyTree, uniforms: Uniforms) -> Float[Array, ""]:
-        logs = self.each(lambda own: self.logit(own, unit, uniforms), params)
+        logs = self._of_unit(self.logit, params, unit, uniforms)
         return jax.nn.logsumexp(self.log_prior(params, unit) + logs)
 
     def predict(self, params: PyTree, unit: PyTree, uniforms: Uniforms) -> Array:
-        each = self.each(lambda own: self.logit.predict(own, unit, uniforms), params)
+        each = self._of_unit(self.logit.predict, params, unit, uniforms)
         return jnp.tensordot(self.class_shares(params, unit), each, 1)
 
     def utilities(self, unit: PyTree, coefficients: Array) -> Float[Array, "case alternative draw"]:
         return self.logit.utilities(unit, coefficients)
 
     def tastes(self, params: PyTree, unit: PyTree, uniforms: Uniforms) -> Tastes:
-        coefficients, logs = self.each(lambda own: self.logit.tastes(own, unit, uniforms), params)
+        coefficients, logs = self._of_unit(self.logit.tastes, params, unit, uniforms)
         return Tastes(*_pooled(coefficients, logs + self.log_prior(params, unit)[:, None]))
 
     def posterior(self, params: PyTree, unit: PyTree, uniforms: Uniforms) -> Tastes:
-        drawn, logs = self.each(lambda own: self.logit.weighted_draws(own, unit, uniforms), params)
+        drawn, logs = self._of_unit(self.logit.weighted_draws, params, unit, uniforms)
         drawn, logs = _pooled(drawn, logs + self.log_prior(params, unit)[:, None])
         return Tastes(drawn, jax.nn.log_softmax(logs))
 
@@ -221,7 +228,7 @@ class ClassLikelihood(LogitMixture):
     def derivatives(
         self, params: PyTree, unit: PyTree, uniforms: Uniforms | DrawBlocks
     ) -> Derivatives:
-        each = self.each(lambda own: self.logit.derivatives(own, unit, uniforms), params)
+        each = self._of_unit(self.logit.derivatives, params, unit, uniforms)
         return self.mixed(params, unit, *each)
 
     def mixed(
