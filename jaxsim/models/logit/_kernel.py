@@ -12,12 +12,11 @@ The alternatives that stand alone form one more nest, whose dissimilarity is one
 """
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 # An allocation of zero keeps this much, so that its logarithm has derivatives.
 _LEAST_ALLOCATION = 1e-12
@@ -74,28 +73,33 @@ class Kernel:
     def __call__(
         self, utilities: ByAlternative, values: Values, unit: PyTree
     ) -> tuple[ByAlternative, Float[Array, "case draw"]]:
-        """The log probabilities, which mean nothing where unavailable, and the logsum."""
-        utilities, offered = utilities * self.scale(values, unit), unit["available"].T[:, :, None]
+        """The log probabilities, which mean nothing where unavailable, and the logsum.
+
+        All the utilities must be finite.
+        """
+        offered = unit["available"].T[:, :, None]
+        if self.n_scales:
+            utilities *= self.scale(values, unit)
         if not self.n_nests:
-            total = _log_sum(utilities, offered)
+            total = _log_sum(utilities, offered.astype(utilities.dtype))
             return utilities - total, total
-        links = unit["links"].T[..., None]
-        is_link = (
-            links == np.arange(len(self.nest_of_link), dtype=np.int32).reshape(-1, 1, 1, 1, 1)
-        ) & offered
-        members = [is_link[self.nest_of_link == m].any(axis=0) for m in range(self.n_nests + 1)]
-        linked = utilities[None]
+        nests, links = self.nest_of_link, unit["links"].T[..., None]
+        numbers = np.arange(len(nests), dtype=np.int32).reshape(-1, 1, 1, 1, 1)
+        is_link = ((links == numbers) & offered).astype(utilities.dtype)
+        member, linked = is_link, utilities[None]
         if self.shared_out:
             shares = jnp.concatenate([*map(_allocations, self._stored_allocations(values))])
             logs = jnp.log(shares + _LEAST_ALLOCATION)[:, None, None]
-            linked = linked + _sum(jnp.where(is_link[self.n_nests + 1 :], logs, 0))
-        lambdas = jnp.concatenate([values[: self.n_nests], jnp.ones_like(values[:1])])
-        flat = (-1, *utilities.shape[1:])
-        member = jnp.stack(members).reshape(len(members), *flat[:2], 1)
-        logs, total = _nested(linked.reshape(flat), member, lambdas)
+            linked += _sum(is_link[self.n_nests + 1 :] * logs)
+            member = jnp.stack([_sum(is_link[nests == m]) for m in range(self.n_nests + 1)])
+        lambdas = jax.lax.pad(
+            values[: self.n_nests], np.ones((), values.dtype), [(0, 1, 0), (0, 0, 0), (0, 0, 0)]
+        )
+        member = member.reshape(len(member), -1, *member.shape[3:])
+        logs, total = _nested(linked.reshape(-1, *utilities.shape[1:]), member, lambdas)
         if not self.shared_out:
             return logs, total
-        return _log_sum(logs.reshape(linked.shape), is_link.any(axis=0)), total
+        return _log_sum(logs.reshape(linked.shape), _sum(is_link)), total
 
 
 def _allocations(stored: Array) -> Array:
@@ -113,33 +117,34 @@ def _stored(shares: Float[Array, " nest"]) -> Float[Array, " nest"]:
     return jnp.where(shares.sum() <= 1 + 4 * jnp.finfo(shares.dtype).eps, parts, jnp.nan)
 
 
-_sum = functools.partial(jnp.sum, axis=0)
+def _sum(terms: Array) -> Array:
+    return jax.lax.reduce_sum(terms, (0,))
 
 
-def _top(terms: Array, counts: Bool[Array, "..."]) -> Array:
-    top = jax.lax.stop_gradient(jnp.where(counts, terms, -jnp.inf).max(axis=0))
-    return jnp.where(counts.any(axis=0), top, 0)
+# The masks below hold zeros and ones. A product is far less to differentiate than a selection.
+def _top(terms: Array, counts: Array) -> Array:
+    top = jnp.where(counts > 0, jax.lax.stop_gradient(terms), -jnp.inf).max(axis=0)
+    return jnp.where(counts.max(axis=0) > 0, top, 0)
 
 
-def _log_sum(terms: Array, counts: Bool[Array, "..."]) -> Array:
+def _log_sum(terms: Array, counts: Array) -> Array:
     """Over the first axis. It is zero where none counts."""
     top = _top(terms, counts)
-    total = _sum(jnp.where(counts, jnp.exp(jnp.where(counts, terms - top, 0)), 0))
-    return top + jnp.log(total + ~counts.any(axis=0))
+    return top + jnp.log(_sum(counts * jnp.exp(counts * (terms - top))) + (1 - counts.max(axis=0)))
 
 
 def _nested(
     utilities: Float[Array, "link case draw"],
-    member: Bool[Array, "nest link case 1"],
+    member: Float[Array, "nest link case 1"],
     lambdas: Float[Array, "nest #case #draw"],
 ) -> tuple[Float[Array, "link case draw"], Float[Array, "case draw"]]:
     def of_its_nest(values: Array) -> Array:
-        return _sum(jnp.where(member, values[:, None], 0))
+        return _sum(member * values[:, None])
 
-    by_link, is_open = member.swapaxes(0, 1), member.any(axis=1)
+    by_link, is_open = member.swapaxes(0, 1), member.max(axis=1)
     top = _top(utilities[:, None], by_link)
     scaled = (utilities - of_its_nest(top)) * of_its_nest(1 / lambdas)
-    inclusive = jnp.log(_sum(jnp.where(by_link, jnp.exp(scaled)[:, None], 0)) + ~is_open)
+    inclusive = jnp.log(_sum(by_link * jnp.exp(scaled)[:, None]) + (1 - is_open))
     heights = top + lambdas * inclusive
     total = _log_sum(heights, is_open)
     return scaled + of_its_nest(heights - inclusive) - total, total

@@ -114,7 +114,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
         def log_density(indices: Float[Array, "index case draw"]) -> Float[Array, "case draw"]:
             utilities = jnp.pad(indices[: len(x)], ((1, 0), (0, 0), (0, 0)))
             logs, _ = kernel(utilities, indices[len(x) :], unit)
-            return jnp.where(chosen[:, :, None], logs, 0).sum(axis=0)
+            return (chosen[:, :, None] * logs).sum(axis=0)
 
         return case_terms(log_density, design[..., order], random, shared)
 
@@ -127,8 +127,10 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
     def log_shares(self, unit: PyTree, utilities: Array, coefficients: Array) -> Array:
         if (kernel := self.kernel) is None:
             return super().log_shares(unit, utilities, coefficients)
-        logs, _ = kernel(utilities.swapaxes(0, 1), self._of_kernel(kernel, coefficients), unit)
-        return jnp.where(unit["available"][:, :, None], logs.swapaxes(0, 1), -jnp.inf)
+        offered = unit["available"][:, :, None]
+        utilities = jnp.where(offered, utilities, 0).swapaxes(0, 1)
+        logs, _ = kernel(utilities, self._of_kernel(kernel, coefficients), unit)
+        return jnp.where(offered, logs.swapaxes(0, 1), -jnp.inf)
 
     def best_utility(
         self, params: PyTree, unit: PyTree, coefficients: Array, uniforms: Array

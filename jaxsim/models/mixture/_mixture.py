@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -173,6 +173,11 @@ class MixtureLikelihood(UnitLikelihood):
         """The value, score and Hessian."""
         mixing, terms, (flat, unravel) = self.mixing, self.terms(unit), ravel_pytree(params)
         rows = np.arange(len(mixing.columns))
+        if not len(rows) and mixing.shifts is None:
+            # The parameters are then the shared values themselves.
+            draw = terms(jnp.zeros((0, 1), flat.dtype), flat)
+            among_shared = cast(Callable[[Array], Array], draw.shared_hessian)
+            return draw.value[0], draw.score[:, 0], among_shared(jnp.ones(1, flat.dtype))
 
         def integrand(latent: Array, shared: Array, base: Array) -> PerDraw:
             if mixing.is_linear:
