@@ -77,6 +77,8 @@ def compare(
             row[k] = columns[k][name]
     marks = "".join(_mark_unlike(row) for row in rows.values())
     footnotes = [f"{mark} {text}" for mark, text in _SCALES.values() if mark in marks]
+    if levels and any(labels[name] in rows for fit in fits for name in _ratios_of(fit)):
+        footnotes.append("The stars of a dissimilarity or a relative scale test it against one.")
     for title, fit in zip(titles, fits, strict=True):
         if remark := fit._estimates.covariance.note if isinstance(fit, Result) else fit.note:
             footnotes.append(f"{title}: {remark}")
@@ -171,7 +173,9 @@ def _derived(
 
 def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, tuple[Cell, Cell]]:
     cells, point = {}, fit._estimates.point
-    each = zip(point.names, fit.params, fit.bse, fit.pvalues, strict=True)
+    z = (fit.params - fit.params.index.isin(_ratios_of(fit))) / fit.bse
+    pvalues = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
+    each = zip(point.names, fit.params, fit.bse, pvalues, strict=True)
     for k, (name, value, error, pvalue) in enumerate(each):
         words = {"fixed": point.fixed[k], "failed": not fit.converged, "boundary": point.flagged[k]}
         if mark := next((word for word, applies in words.items() if applies), None):
@@ -182,6 +186,10 @@ def _estimates(fit: Result, digits: int, levels: Sequence[float]) -> dict[str, t
         marks = "".join(_SCALES[scale][0] for scale in scales)
         cells[name] = cells[name][0]._replace(marks=marks), cells[name][1]
     return cells
+
+
+def _ratios_of(fit: Shown) -> list[str]:
+    return fit._estimates.fit.description().ratios if isinstance(fit, Result) else []
 
 
 def scales_of(result: Result) -> Mapping[str, tuple[str, ...]]:

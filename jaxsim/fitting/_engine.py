@@ -70,11 +70,11 @@ def fit_quietly(
         kinds, codes_of = cov_kinds_of(spec), functools.partial(spec.clusters, data)
         clusters = checked_clusters(kinds, codes_of, request.cov, request.cluster, processes)
         problem = spec.problem(data)
-        coordinates = Coordinates(
-            problem, spec.placed(request.start), request.fixed, request.bounds
-        )
+        limits = spec.placed(request.start), request.fixed, request.bounds
+        coordinates = Coordinates(problem, *limits)
         if (narrowed := spec.with_fixed(coordinates.fixed_values)) is not spec:
             spec, problem = narrowed, narrowed.problem(data)
+            coordinates = Coordinates(problem, *limits)
         checked = request, method, clusters, hardware, bar, is_repeated
         outcome = _solved(Job(spec, data, problem, coordinates, *checked))
         doubts, people = (*spec.doubts(data), *outcome.doubts), spec.frequencies(data)

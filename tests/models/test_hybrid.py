@@ -290,3 +290,16 @@ def test_a_code_in_a_continuous_indicator_warns(frame):
 def test_a_likelihood_of_other_outcomes_is_not_compared(result):
     with pytest.raises(DataError, match="different data"):
         result.lr_test(fit(Logit("a + b"), result.data))
+
+
+def test_cuts_stay_in_order_round_given_ones_and_in_random_starts(frame):
+    own = {"green": {"q1": "ordered", "score": "continuous"}}
+    model = hybrid(Logit("a + b + c:green"), latent={"green": "age"}, indicators=own)
+    data = choice_data(frame[frame.person < 150])
+    result = fit(model, data, n_starts=3, n_draws=32)
+    assert result.maxima.index.get_level_values("starts").tolist() == [3]
+    moved = fit(model, data, start={"q1:cut[1|2]": 6}, n_draws=32)
+    assert_allclose((moved.params - result.params) / result.bse, 0, atol=0.05)
+    with pytest.raises(ModelError, match="Cuts must rise"):
+        fit(model, data, fixed={"q1:cut[1|2]": 1, "q1:cut[3|4]": 0})
+    assert jaxsim.plots.tastes(result, "green").get_xlabel().endswith("green")

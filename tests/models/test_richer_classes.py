@@ -190,3 +190,9 @@ def test_derivatives(options):
 def test_faults_in_shared(options, words):
     with pytest.raises(ModelError, match=words):
         LatentClassLogit("a + b", n_classes=2, **options).bind(survey(20, 0))
+
+
+def test_spreads_fixed_at_zero_give_the_exact_likelihood(shared):
+    model = LatentClassLogit("a + c + b", shared=["c"], random={"a": "normal"}, **OPTIONS)
+    held = fit(model, shared.data, fixed={"sd(a)": 0}, n_starts=2)
+    assert_allclose(held.llf, shared.llf, rtol=1e-9)

@@ -77,7 +77,9 @@ def predict(
     if history.counts is not None:
         raise ModelError("Counted choices belong to no one person, so leave conditional out.")
     places = history.units.get_indexer(data.units)
-    if data.has_persons != history.has_persons or (places < 0).all():
+    # The units of exploded rankings may be the cases of the original data.
+    is_one_column = data.units.name is not None and data.units.name == history.units.name
+    if not (data.has_persons == history.has_persons or is_one_column) or (places < 0).all():
         raise DataError(
             "None of these units made the known choices. Build both data sets with person=, and "
             "with the same labels."

@@ -202,7 +202,9 @@ def sampled_tastes(
     if price is not None and (slope := _marginal_utility(estimates, price)):
         values, masses = Ratio(estimates, name, slope).drawn(estimates.point.params)
         return values[masses > 0], masses[masses > 0]
-    column, population = column_of(estimates, name), Population(estimates)
+    own = choice_specification(estimates).individual_columns if price is None else {}
+    column = own[name] if name in own else column_of(estimates, name)
+    population = Population(estimates)
     coefficients, masses = population.drawn()
     if price is None:
         return coefficients[column], masses

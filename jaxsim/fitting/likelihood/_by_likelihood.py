@@ -33,7 +33,11 @@ def by_likelihood(job: Job) -> Outcome:
     spec, data, problem, coordinates, request, *_ = job
     method, draws, seed = job.method, request.draws, request.seed
     processes, n_starts = job.hardware.processes, request.n_starts or 1
-    adapted = _adapted(problem, request.adapt, draws)
+    # Plain draws are then exact, and the weights of fitted ones would only add noise.
+    is_exact = problem.log_likelihood.is_exact_without(coordinates.fixed & (coordinates.lower == 0))
+    adapted = _adapted(
+        problem, False if is_exact and request.adapt is None else request.adapt, draws
+    )
     if adapted is not None:
         adapted.check(coordinates.params(coordinates.start), problem.data)
     n_dims = problem.n_dims if adapted is None else adapted.n_dims

@@ -37,7 +37,9 @@ def from_class_starts(
     is_simulated = search.objective.is_simulated
 
     def climb(x: Vector) -> Optimum:
-        return locate(search, x, first_draws(plan)) if is_simulated else search.climb(x, 1)
+        if is_simulated:
+            return locate(search, x, first_draws(plan))
+        return search.climb(x, 1, is_lost=classes.has_run_off)
 
     optima = [climb(classes.around(coordinates.start, given))] if given.any() else []
     wanted = np.where(given, coordinates.start, np.nan) if given.any() else None

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from jaxsim.errors import Status
@@ -120,7 +121,8 @@ def failure(
 ) -> str:
     """Why the search did not converge, naming the parameters at fault."""
     arrays = jax.tree.map(np.asarray, problem.data)
-    if cause := spec.misspecified(arrays, ~coordinates.fixed):
+    free = pd.Series(optimum.x, coordinates.names).loc[~coordinates.fixed]
+    if cause := spec.misspecified(arrays, ~coordinates.fixed) or spec.why_failed(free):
         return cause
     status = Status(int(optimum.state.status))
     names = coordinates.names

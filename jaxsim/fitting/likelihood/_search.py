@@ -1,6 +1,7 @@
 """Newton steps on a problem, driven from Python."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxsim.solvers import NewtonState, Quadratic, newton_steps
 
 # At this decrement the curvature is settled to five digits, and the last step mends the rest.
 _SIMULATED_TOLERANCE = 1e-9
+_LONG_CLIMB = 20
 
 
 class Optimum(NamedTuple):
@@ -146,10 +148,11 @@ class Search:
         tolerance: float = 0.0,
         max_steps: int = 200,
         hessian: Float[np.ndarray, "param param"] | None = None,
+        is_lost: Callable[[Vector], bool] | None = None,
     ) -> Optimum:
         """Take Newton steps until they end, or until the decrement is below ``tolerance``.
 
-        A ``hessian`` stands in for the exact one at every step.
+        A ``hessian`` stands in for the exact one at every step. A long climb ends where ``is_lost``.
         """
         latest: list[Any] = [None, None, None]
 
@@ -174,6 +177,10 @@ class Search:
             if seen is None or np.array_equal(latest[0], state.at.gradient):
                 seen = latest[1], latest[2]
             if state.decrement < tolerance:
+                break
+            is_long = state.status == Status.RUNNING and state.n_steps >= _LONG_CLIMB
+            if is_long and is_lost and is_lost(np.asarray(state.x)):
+                state = state._replace(status=Status.MAX_STEPS.value)
                 break
         terms, x = cast(tuple[Terms, Vector], seen)
         return Optimum(state, terms, n_draws, self._adapted_at, x)

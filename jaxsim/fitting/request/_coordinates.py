@@ -83,7 +83,7 @@ class Coordinates:
             natural[k] = max(low, natural[k, 0]), min(high, natural[k, 1])
             if not natural[k, 0] <= natural[k, 1]:
                 raise ModelError(f"The bounds ({low}, {high}) leave {self.names[k]} no value.")
-        for option, given in (("start", starts), ("fixed", held)):
+        for option, given in (("fixed", held), ("start", starts)):
             for k, value in given.items():
                 if not natural[k, 0] <= value <= natural[k, 1]:
                     raise ModelError(
@@ -117,10 +117,12 @@ class Coordinates:
         convert = self.is_reported or any(self.coupled[k] for k in given)
         if convert:
             x = self._report(x)[0].copy()
+        usual = x.copy()
         x[list(given)] = list(given.values())
         if convert and not self.is_reported:
             x = self._store(x)[0]
-        x = np.clip(x, self.lower, self.upper)
+        is_given = np.isin(np.arange(len(x)), list(given)) | (x < self.lower) | (x > self.upper)
+        x = self.with_rising_cuts(np.clip(x, self.lower, self.upper), is_given, usual)
         if convert and not np.isfinite(self.stored(x)).all():
             named = ", ".join(self.names[k] for k in given if self.coupled[k])
             fault = "do not form a positive definite matrix"
@@ -131,6 +133,21 @@ class Coordinates:
                 "values for the others too."
             )
         return x
+
+    def with_rising_cuts(self, x: Vector, is_given: np.ndarray, usual: Vector) -> Vector:
+        """Cuts that are out of order are sorted, or take their usual spacing round any given."""
+        x, firsts = x.copy(), np.flatnonzero([not p.is_above_the_last for p in self.parameters])
+        for cuts in np.split(np.arange(len(x)), firsts[1:]):
+            if (np.diff(x[cuts]) > 0).all():
+                continue
+            if not len(given := cuts[is_given[cuts]]):
+                x[cuts] = np.sort(x[cuts])
+            elif (np.diff(x[given]) > 0).all():
+                x[cuts] = usual[cuts] + np.interp(usual[cuts], usual[given], (x - usual)[given])
+            else:
+                named = ", ".join(self.names[k] for k in given)
+                raise ModelError(f"Cuts must rise, but the values given for {named} do not.")
+        return np.clip(x, self.lower, self.upper)
 
     def stored(self, x: Vector) -> Vector:
         return self._store(x)[0] if self.is_reported else x

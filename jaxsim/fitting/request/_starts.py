@@ -1,5 +1,6 @@
 """Searching from several starts, for any objective."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -19,7 +20,9 @@ def scattered(
     starts = centre + 0.75 * np.where(size > 0, size, 1) * rng.normal(size=(count, len(size)))
     edge = np.clip(starts, coordinates.lower, coordinates.upper)
     back = edge + (coordinates.start - edge) * rng.uniform(0.2, 1, edge.shape)
-    return np.where(edge == starts, starts, back)
+    ordered = functools.partial(coordinates.with_rising_cuts, is_given=coordinates.fixed)
+    starts = np.where(edge == starts, starts, back)
+    return np.reshape([ordered(x, usual=coordinates.start) for x in starts], starts.shape)
 
 
 def distinct(

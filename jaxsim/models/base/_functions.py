@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsim.errors import ModelError
 from jaxsim.models.base._by_name import in_order_of
@@ -41,6 +41,8 @@ class Parameter(NamedTuple):
     """Whether one, and not zero, is the value at which it has no effect."""
     is_share: bool = False
     """Whether it is one of several parts that sum to one."""
+    is_above_the_last: bool = False
+    """Whether it must exceed the parameter before it, as a cut does."""
 
 
 def spread(name: str) -> Parameter:
@@ -190,6 +192,10 @@ class UnitLikelihood(ModelFunction):
     @property
     def needs_few_draws(self) -> bool:
         """Whether a few dozen are often enough."""
+        return False
+
+    def is_exact_without(self, is_zero: Bool[np.ndarray, " param"]) -> bool:
+        """Whether all draws are alike once these reported parameters are zero."""
         return False
 
     def adapts_by_default(self, data: PyTree) -> bool:

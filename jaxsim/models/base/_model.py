@@ -187,6 +187,10 @@ class Specification(abc.ABC):
         """Why the search failed, where the model cannot describe these data."""
         return None
 
+    def why_failed(self, free: pd.Series) -> str | None:
+        """The same, where the free parameters at which it stopped show the cause."""
+        return None
+
     def doubts(self, data: Any) -> list[str]:
         """Remarks that ``fit`` also warns with: input that is ignored, or may be misread."""
         return []
@@ -203,7 +207,7 @@ class Specification(abc.ABC):
         return None
 
     def with_fixed(self, values: Mapping[str, float]) -> "Specification":
-        """The specification once these parameters are fixed. Only its arrays may change."""
+        """The specification once these parameters are fixed. Its arrays and start may change."""
         return self
 
     def unidentified(self, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> np.ndarray:

@@ -15,6 +15,9 @@ from jaxsim.models.logit._wtp import in_money
 from jaxsim.models.mixture._marginals import LOGNORMAL_SIGNS
 from jaxsim.models.mixture._mixing_summaries import mixing_start
 
+# A term that moves utility by less than this has no effect to speak of.
+_NO_EFFECT = 0.02
+
 
 def tied_columns(function: ClassLikelihood, price: int | None) -> Bool[np.ndarray, " column"]:
     """A shared amount of money is one coefficient in utility only if the scale is shared too."""
@@ -55,6 +58,13 @@ class PlainClasses:
             scale, coefficients[:, self._price] = coefficients[:, [self._price]], -1
             coefficients *= scale
         return plain
+
+    def ignores_the_price(self, x: Vector) -> Bool[np.ndarray, " class"]:
+        """In willingness-to-pay space, the classes whose scale has all but vanished."""
+        if self._price is None:
+            return np.zeros(self.sample.n_classes, bool)
+        scales = np.abs(self.sample.split(self.of(x))[0][:, self._price])
+        return scales * sizes_of(self.sample.x_moments)[self._price] < _NO_EFFECT
 
     def _one_class(self, coefficients: Vector) -> Vector:
         size = np.sqrt(2) * sizes_of(self.sample.x_moments)

@@ -58,6 +58,12 @@ def class_fault(classes: PlainClasses, state: NewtonState) -> str | None:
     names = np.array([parameter.name for parameter in function.parameters])
     if state.status == Status.CONVERGED:
         at_fault = _run_off(classes.sizes, state)
+    if state.status != Status.CONVERGED and (ignores := classes.ignores_the_price(x)).any():
+        return (
+            f"No finite maximum: the scale of {labels[ignores.argmax()]} runs to zero, so its "
+            "willingness to pay has no limit. That class ignores the price. Leave wtp out, or keep "
+            "the scale away from zero with bounds."
+        )
     in_tastes, in_membership = at_fault[function.places], at_fault[function.membership]
     separated = in_tastes.any(axis=1) & (total((p < _IMPOSSIBLE).sum(axis=1)) > 0)
     if separated.any():

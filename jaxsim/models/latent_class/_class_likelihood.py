@@ -16,7 +16,7 @@ from jaxsim.models.logit._logit_likelihood import LogitLikelihood
 from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
 from jaxsim.models.mixture._marginals import Marginal
 from jaxsim.models.mixture._tastes import LogitMixture, Tastes
-from jaxsim.runtime import LABELS
+from jaxsim.runtime import LABELS, unit_size
 from jaxsim.simulators import Derivatives, DrawBlocks
 
 _Value = TypeVar("_Value")
@@ -123,10 +123,15 @@ class ClassLikelihood(LogitMixture):
         )
 
     def width(self, data: PyTree) -> int:
+        if not self.n_dims:
+            return 16 + 4 * unit_size(data)
         return len(self.classes) * self.logit.width(data)
 
     def adapted(self) -> AdaptedLikelihood | None:
         return AdaptedClasses(self) if self.n_dims else None
+
+    def is_exact_without(self, is_zero: np.ndarray) -> bool:
+        return all(map(self.logit.is_exact_without, is_zero[self.places]))
 
     def adapts_by_default(self, data: PyTree) -> bool:
         return self.logit.adapts_by_default(data)

@@ -43,5 +43,8 @@ class ClassSearch:
     def ordered(self, x: Vector, wanted: Vector | None) -> Vector:
         return in_order(self._classes, x, *self._limits, wanted)
 
+    def has_run_off(self, x: Vector) -> bool:
+        return bool(self._classes.ignores_the_price(x).any())
+
     def fault(self, state: NewtonState) -> str | None:
         return class_fault(self._classes, state)

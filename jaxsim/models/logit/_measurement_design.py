@@ -55,8 +55,8 @@ class MeasurementDesign:
             is_first = name == next(iter(self._by_latent[latent]))
             yield Parameter(f"{name}:{latent}", 0.0 if is_first else -math.inf)
         if indicator.levels is not None:
-            pairs = itertools.pairwise(indicator.levels)
-            yield from (Parameter(f"{name}:cut[{low}|{high}]") for low, high in pairs)
+            for k, (low, high) in enumerate(itertools.pairwise(indicator.levels)):
+                yield Parameter(f"{name}:cut[{low}|{high}]", is_above_the_last=k > 0)
             return
         answers, answered = indicator.read(data)
         least = 10.0 ** (math.floor(math.log10(answers[answered].std())) - 3)

@@ -15,7 +15,7 @@ from jaxsim.runtime import Processes
 
 Nests = Mapping[Hashable, Sequence[Hashable]]
 
-_LEAST_DISSIMILARITY = 1e-3
+_LEAST_DISSIMILARITY, _SMALL_DISSIMILARITY = 0.01, 0.1
 # At one, the allocations would have no effect.
 _FIRST_DISSIMILARITY = 0.75
 _CASES_AT_A_TIME = 2**14
@@ -122,12 +122,29 @@ class KernelDesign:
             arrays["source"] = data.pad(np.eye(len(self._levels))[codes, 1:])
         return arrays
 
+    @property
+    def _dissimilarities(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters[: len(self.nests)]]
+
+    def shrinkage(self, fixed: Mapping[str, float]) -> float:
+        """By how much a logit's utilities must shrink to suit a small, fixed dissimilarity."""
+        held = (fixed.get(name, 1) / _FIRST_DISSIMILARITY for name in self._dissimilarities)
+        return min([1, *held])
+
+    def why_failed(self, free: pd.Series) -> str | None:
+        for name in (n for n in self._dissimilarities if free.get(n, 1) < _SMALL_DISSIMILARITY):
+            return (
+                f"Not converged: {name} runs to zero, where the choice within that nest has no "
+                "noise or owes nothing to the regressors. Try other nests, or give a limit such "
+                f"as bounds={{'lambda': ({_SMALL_DISSIMILARITY}, None)}}."
+            )
+        return None
+
     def remarks(self, params: pd.Series) -> list[str]:
-        names = (parameter.name for parameter in self.parameters[: len(self.nests)])
         return [
             f"{name} is above one, so the model is not consistent with utility maximisation for "
             "all values of the regressors. If it is significantly so, try other nests."
-            for name in names
+            for name in self._dissimilarities
             if params[name] > 1
         ]
 

@@ -1,5 +1,6 @@
 """A logit's options, checked against its data: the arrays, the start and the causes of failure."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
@@ -70,6 +71,7 @@ def latent_column(name: str) -> str:
 class LogitSpecification(ChoiceSpecification):
     latent: Mapping[str, Characteristics] = MappingProxyType({})
     """In a hybrid model, each latent variable's traits. They end the standard normals."""
+    _shrinkage = 1.0
 
     def __init__(self, model: LogitOptions, data: ChoiceData, design: Any) -> None:
         self.design = design
@@ -177,6 +179,7 @@ class LogitSpecification(ChoiceSpecification):
         if not (self.mixing.columns or self.nesting.kernel):
             return self._completed(np.zeros(0), np.zeros(0))
         mean, size = starting_logit(arrays, self.weights(data), self.mixing.n_means, self.processes)
+        mean, size = mean * self._shrinkage, size / self._shrinkage
         if self.price is not None:
             self._price_coefficient = float(mean[self.price])
             mean, size = in_money(mean, size, self.price)
@@ -205,6 +208,16 @@ class LogitSpecification(ChoiceSpecification):
             free[mixing.ancillary][: self.nesting.kernel.size],
             self.processes,
         )
+
+    def with_fixed(self, values: Mapping[str, float]) -> "LogitSpecification":
+        if (shrinkage := self.nesting.shrinkage(values)) == 1:
+            return self
+        other = copy.copy(self)
+        other._shrinkage = shrinkage
+        return other
+
+    def why_failed(self, free: pd.Series) -> str | None:
+        return self.nesting.why_failed(free)
 
     def remarks(self, params: pd.Series) -> list[str]:
         return self.nesting.remarks(params)

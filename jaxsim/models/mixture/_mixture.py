@@ -93,6 +93,10 @@ class MixtureLikelihood(UnitLikelihood):
         """About how many numbers :meth:`terms` holds for one draw."""
         return 16 + unit_size(data) * len(self.mixing.parameters)
 
+    def is_exact_without(self, is_zero: np.ndarray) -> bool:
+        is_spread = np.array([p.is_spread or p.is_loading for p in self.parameters])
+        return not self.mixing.standard and bool(is_zero[is_spread].all())
+
     def as_mixture(self) -> Self:
         return self
 
