@@ -19,7 +19,7 @@ def source_codes(
     """Each case's position among the fitted levels."""
     values, cases = data._cells.filled(name)
     own, seen = labels(values, cases)
-    codes = pd.Index(levels, dtype=object).get_indexer(seen.astype(object))[own]
+    codes = pd.Index([*levels], dtype=object).get_indexer(seen.astype(object))[own]
     if (codes < 0).any():
         raise DataError(
             f"Column {show(name)} holds {listing(values[codes < 0].unique())} in "

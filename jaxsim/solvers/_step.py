@@ -106,5 +106,9 @@ def trial_point(
     fraction = xp.minimum(1 / x.shape[0], radius / xp.where(length > 0, length, 1))
     cautious = xp.clip(x + fraction * downhill, lower, upper)
 
-    points = xp.stack([clipped, revised, cautious])
+    # In a narrow valley that leads through several bounds, only a stop at the first one gains much.
+    reach = xp.where(crossed, (clipped - x) / xp.where(crossed, aim - x, 1), 1)
+    stopped = xp.where(reach == reach.min(), clipped, x + reach.min() * (aim - x))
+
+    points = xp.stack([clipped, revised, cautious, xp.clip(stopped, lower, upper)])
     return points[xp.argmax(xp.stack([predicted_fall(at, point - x) for point in points]))]

@@ -18,8 +18,6 @@ from benchmarks import _swiss
 from benchmarks.nested_and_hybrid import _optima
 from jaxsim import DataError, HybridChoice, Logit, MixedLogit, ModelError, draws, fit
 
-pytestmark = pytest.mark.usefixtures("brief_compiling")
-
 LATENT = {"green": "age", "haste": "male"}
 INDICATORS = {
     "green": {"q1": "ordered", "q2": "ordered", "score": "continuous"},
@@ -303,3 +301,17 @@ def test_cuts_stay_in_order_round_given_ones_and_in_random_starts(frame):
     with pytest.raises(ModelError, match="Cuts must rise"):
         fit(model, data, fixed={"q1:cut[1|2]": 1, "q1:cut[3|4]": 0})
     assert jaxsim.plots.tastes(result, "green").get_xlabel().endswith("green")
+
+
+def test_a_precise_indicator_needs_no_more_draws_and_may_have_no_error(frame):
+    """The errors of the other two are opposite, so the best fit leaves the first with none."""
+    frame = frame[frame.person < 150]
+    exact = frame.assign(score=frame.age / 20 + frame.q1 - frame.q2)
+    exact = exact.assign(
+        near=exact.score + np.sin(exact.person), far=exact.score - np.sin(exact.person)
+    )
+    own = {"green": dict.fromkeys(["score", "near", "far"], "continuous")}
+    model = hybrid(Logit("a + b + c:green"), latent={"green": "age"}, indicators=own, missing=())
+    result = fit(model, choice_data(exact))
+    assert result.on_boundary == ["sigma[score]"] and result.n_draws == 64
+    assert_allclose(result.params["sigma[near]"], np.sin(np.arange(150)).std(), rtol=0.02)

@@ -152,7 +152,8 @@ class Search:
     ) -> Optimum:
         """Take Newton steps until they end, or until the decrement is below ``tolerance``.
 
-        A ``hessian`` stands in for the exact one at every step. A long climb ends where ``is_lost``.
+        A ``hessian`` stands in for the exact one at every step. A long climb is given up at a
+        point that ``is_lost``.
         """
         latest: list[Any] = [None, None, None]
 

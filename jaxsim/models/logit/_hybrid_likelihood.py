@@ -97,6 +97,21 @@ class HybridLikelihood(LogitLikelihood):
         parts = (f(indices_of(design, random, shared)) for f, design in self._densities(unit))
         return sum((part.sum(axis=0) for part in parts), super().per_draw(unit, random, shared))
 
+    def normal_part(self, unit: PyTree, shared: Array) -> tuple[Array, Array] | None:
+        """That of the continuous indicators. A precise one leaves a very narrow posterior."""
+        some = [k for k, one in enumerate(self.equations) if not one.n_cuts]
+        if not some:
+            return None
+        rows, fixed = self.mixing.columns, self.mixing.fixed_columns
+        places, ends = np.zeros((len(some), len(rows), len(fixed)), shared.dtype), []
+        for own, one in zip(places, (self.equations[k] for k in some), strict=True):
+            for column, latent in enumerate(one.latent, one.first):
+                own[rows.index(latent), fixed.index(column)] = 1
+            ends.append(fixed.index(one.after_loadings))
+        loadings, some, ends = places @ shared, np.array(some), np.array(ends)
+        weighted = loadings.T * unit["answered"][some] / shared[ends + 1] ** 2
+        return weighted @ (unit["answers"][some] - shared[ends]), weighted @ loadings
+
     def _choice_terms(self, unit: PyTree) -> Terms:
         return MixtureLikelihood.terms(self, unit)
 

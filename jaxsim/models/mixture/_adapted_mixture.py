@@ -63,6 +63,12 @@ class Site(NamedTuple):
         information = loadings.T @ self.information[:, : len(location)] @ loadings
         return slope @ loadings, information + np.eye(len(information), dtype=slope.dtype)
 
+    def plus(self, natural: Array, information: Array) -> "Site":
+        """With a further quadratic. Its information may leave out the shared values."""
+        spare = (0, 0), (0, self.information.shape[1] - information.shape[1])
+        total = self.information + jnp.pad(information, spare)
+        return self._replace(natural=self.natural + natural, information=total)
+
     def frame(self, at: Placement, *, is_lower: bool) -> tuple[Float[Array, " dim"], Array, Array]:
         """The normal's centre, a triangular factor of its covariance, and that factor's inverse.
 
@@ -160,13 +166,27 @@ class AdaptedMixture(AdaptedLikelihood):
 
         mode, information, site = posterior_mode(log_likelihood, expansion, 0 * identity[0])
         if mixture.is_nearly_concave:
-            return site
+            return self._less_normal_part(site, at, unit, mode)
         _, inverse = cholesky_with_inverse(identity + information)
         components, z, weights = fitted_components(log_likelihood, mode, inverse.T @ inverse)
         levels = (np.arange(_DRAWS_FOR_A_QUADRATIC) + 0.5) / _DRAWS_FOR_A_QUADRATIC
         picked = (jnp.cumsum(weights) < levels.astype(z.dtype)[:, None]).sum(axis=1)
         site = self._site_among(terms, at, z[:, picked])
-        return site._replace(components=components.in_frame(*site.frame(at, is_lower=True)))
+        site = site._replace(components=components.in_frame(*site.frame(at, is_lower=True)))
+        return self._less_normal_part(site, at, unit, z[:, picked].mean(axis=1))
+
+    def _less_normal_part(self, site: Site, at: Placement, unit: PyTree, z: Array) -> Site:
+        """The site that was fitted at ``z``, without what the model itself adds at every step."""
+        if self.mixture.normal_part(unit, at.shared) is None:
+            return site
+        rows = at.matrix[:, 0] + at.matrix[:, 1:] @ self.mixing.base_of_normal(z[:, None])[:, 0]
+
+        def slope(values: Float[Array, " value"]) -> tuple[Array, Array]:
+            natural, information = self.mixture.normal_part(unit, values[len(rows) :])
+            return (natural - information @ values[: len(rows)],) * 2
+
+        change, level = jax.jacrev(slope, has_aux=True)(values := jnp.append(rows, at.shared))
+        return site.plus(change @ values - level, change)
 
     def _proposed(self, params: PyTree, unit: Adapted) -> Placement:
         """Rows for the latent coefficients, then the normals ``z``, then the bounded spreads.
@@ -175,7 +195,9 @@ class AdaptedMixture(AdaptedLikelihood):
         """
         at, bounded = self.mixture.place(params, unit.unit), np.array(self.mixing.bounded, int)
         matrix, shared, constant = at
-        centre, factor, _ = unit.proposal.frame(at, is_lower=unit.proposal.components is not None)
+        site, part = unit.proposal, self.mixture.normal_part(unit.unit, shared)
+        site = site if part is None else site.plus(*part)
+        centre, factor, _ = site.frame(at, is_lower=site.components is not None)
         normals = jnp.concatenate([centre[:, None], factor], axis=1)
         constant += jnp.log(jnp.where(np.eye(self.n_dims, dtype=bool), factor, 1)).sum()
         first, spreads = np.eye(1, self.n_dims + 1, dtype=matrix.dtype), []

@@ -128,6 +128,13 @@ class MixtureLikelihood(UnitLikelihood):
         """:meth:`per_draw` with its derivatives."""
         return functools.partial(autodiff_terms, functools.partial(self._of_one_draw, unit))
 
+    def normal_part(self, unit: PyTree, shared: Array) -> tuple[Array, Array] | None:
+        """Any part of it whose slope in the rows is exactly ``natural - information @ rows``.
+
+        The proposals then follow that part's precision as well as its centre.
+        """
+        return None
+
     def drawn(self, params: PyTree, unit: PyTree, uniforms: Array) -> tuple[Array, Array]:
         """Plain draws of the random coefficients, and the shared ones."""
         matrix, shared, _ = self.place(params, unit)
