@@ -40,9 +40,9 @@ bench: $(VENV)/bench.stamp
 bench-large: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks large
 
-# The probit suite's peers are R packages. Without R it skips them, so a failure here is not fatal.
+# Some peers are R packages. Without R the suites skip them, so a failure here is not fatal.
 ifeq ($(JAXSIM_RSCRIPT),)
-ifneq ($(and $(filter probit,$(or $(ARGS),probit)),$(shell command -v micromamba)),)
+ifneq ($(and $(filter probit outcomes,$(or $(ARGS),probit)),$(shell command -v micromamba)),)
 bench: $(VENV)/r/ready.stamp
 endif
 endif
@@ -61,7 +61,7 @@ $(VENV)/biogeme/ready.stamp: | $(BIN)/pip
 
 $(VENV)/r/ready.stamp: | $(BIN)/pip
 	-micromamba create --quiet --yes --prefix "$(abspath $(@D))" --override-channels \
-		--channel conda-forge "r-mvtnorm>=1.4" r-mlogit r-jsonlite && touch $@
+		--channel conda-forge "r-mvtnorm>=1.4" r-mlogit r-lme4 r-ordinal r-jsonlite && touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -25,6 +25,7 @@ MOVED = {
     for package, files in _FILES.items()
     for file in files.split()
 }
+MOVED["jaxsim.models._panel"].append("jaxsim.models.panel._panel_likelihood")
 MOVED["jaxsim.fitting._saving"] = ["jaxsim.fitting._result"]
 MOVED["jaxsim.models._problem"].append("jaxsim.models.base._functions")
 for _file in "adapted_scale class_likelihood logit_likelihood random_effect shifted".split():

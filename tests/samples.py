@@ -154,7 +154,7 @@ def study(*values):
     return pytest.param(*values, marks=pytest.mark.study)
 
 
-def assert_matches(result, exact):
+def assert_matches(result, exact, kinds=("hessian", "robust", "opg")):
     """Exact models to five digits. Simulated ones within 0.05 standard errors, and those to 2%."""
     table = pd.DataFrame({k: exact[k] for k in ("estimate", "se_hessian", "se_robust", "se_opg")})
     assert result.converged and result.n_params == len(table)
@@ -162,7 +162,7 @@ def assert_matches(result, exact):
     assert (
         gaps < (0.05 * table.se_hessian if result.n_draws else 1e-5 * table.estimate.abs())
     ).all()
-    for kind in ("hessian", "robust", "opg"):
+    for kind in kinds:
         errors = result.with_cov(kind).bse[table.index]
         np.testing.assert_allclose(errors, table[f"se_{kind}"], 0.02 if result.n_draws else 1e-5)
     # A default fit allows the log-likelihood a simulation error of a few tenths.

@@ -193,6 +193,12 @@ CASES = {
     ),
     "panel probit": lambda: panel(jaxsim.PanelProbit("up ~ x")),
     "panel Tobit": lambda: panel(jaxsim.PanelTobit("np.maximum(y, 0) ~ x", errors="ar1")),
+    "panel logit": lambda: panel(jaxsim.PanelLogit("up ~ x")),
+    "panel Poisson": lambda: panel(jaxsim.PanelPoisson("I(np.exp(y / 2) // 1) ~ x + I(x**2)")),
+    "panel ordered": lambda: panel(jaxsim.PanelOrdered("I(np.clip(y // 1, -1, 1)) ~ x + time")),
+    "system": lambda: panel(
+        jaxsim.System({"I(y > 0.5) ~ x + time": "binary", "np.sin(y + x) ~ x": "continuous"})
+    ),
     "disequilibrium": lambda: panel(
         jaxsim.Disequilibrium("q ~ x", "q ~ x + cost", demand_seen="slack"), market()
     ),

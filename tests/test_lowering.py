@@ -166,6 +166,10 @@ PROBLEMS = {
     ),
     "PanelProbit": lambda cls: cls("up ~ x").bind(PANEL),
     "PanelTobit": lambda cls: cls("I(np.clip(y, 0, 1)) ~ x", errors="ar1", upper=1).bind(PANEL),
+    "PanelLogit": lambda cls: cls("up ~ x", random={"x": "normal"}, correlated=True).bind(PANEL),
+    "PanelPoisson": lambda cls: cls("time ~ x").bind(PANEL),
+    "PanelOrdered": lambda cls: cls("time ~ x", errors="ar1", random={"x": "normal"}).bind(PANEL),
+    "System": lambda cls: cls({"up ~ x": "binary", "time ~ x": "ordered"}).bind(PANEL),
     "Disequilibrium": lambda cls: cls("y ~ x", "y ~ time", demand_seen="I(x > 0)").bind(PANEL),
     "LatentNormal": lambda cls: cls(
         lambda params, y: params["mean"] * jnp.ones(2),

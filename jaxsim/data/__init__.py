@@ -21,10 +21,13 @@ from ._packing import offers as offers
 from ._packing import packed as packed
 from ._packing import unpacked as unpacked
 from ._panel_data import PanelData
+from ._panel_data import among as among
 from ._panel_data import grouped as grouped
 from ._panel_data import refuse as refuse
 from ._panel_data import row_codes as row_codes
+from ._panel_design import OrderedDesign as OrderedDesign
 from ._panel_design import PanelDesign
+from ._panel_design import outcome_of as outcome_of
 from ._parts import choice_data_from as choice_data_from
 from ._parts import panel_data_from as panel_data_from
 from ._parts import parts_of as parts_of

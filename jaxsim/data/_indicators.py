@@ -12,8 +12,7 @@ from jaxsim.errors import DataError
 from . import _columns
 from ._choice_data import ChoiceData, _cells_by_unit
 from ._messages import Groups, listing, show
-
-_MOST_CATEGORIES = 30
+from ._ordered import ordered_levels, positions_among
 
 Answers = tuple[Float[np.ndarray, " unit"], Bool[np.ndarray, " unit"]]
 """Each unit's value or the position of its category, or else zero, and whether it answered."""
@@ -37,7 +36,7 @@ class Indicator:
                 f"Indicator {show(name)} has {held}, so it measures nothing. Check the column and "
                 "missing=, or leave it out."
             )
-        self.levels = self._categories(values, units, counted) if is_ordered else None
+        self.levels = ordered_levels(values, units, counted, self._missing) if is_ordered else None
 
     def _is_given(self, values: pd.Series) -> Bool[np.ndarray, " cell"]:
         blank = values.isna() if _columns.is_numeric(values) else _columns.lacks_value(values)
@@ -48,50 +47,12 @@ class Indicator:
         is_given = self._is_given(values := data._cells.get(self.name))
         return _columns.without_gaps(values.loc[is_given]), units.among(is_given)
 
-    def _categories(self, values: pd.Series, units: Groups, counted: pd.Series) -> list[Hashable]:
-        if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
-            levels = values.dtype.categories.tolist()
-            cure = "Drop it with .cat.remove_categories, or list it in missing=."
-        else:
-            if not _columns.is_numeric(values.astype(object)):
-                _columns.refuse_numbers_as_text(values, units)
-                raise DataError(
-                    f"Indicator {show(self.name)} holds labels ({listing(values.unique(), 3)}) "
-                    "whose order is unknown. Number them, or convert the column with "
-                    "pandas.Categorical(column, categories=[lowest, ..., highest], ordered=True)."
-                )
-            _columns.numbers(values, units)
-            levels = sorted(values.unique().tolist())
-            if len(levels) > _MOST_CATEGORIES:
-                raise DataError(
-                    f"Indicator {show(self.name)} has {len(levels):,} different values, too many "
-                    "for an ordered scale. Make it 'continuous', or group them."
-                )
-            levels += _skipped(levels)
-            cure = (
-                f"Its codes are {listing(sorted(values.unique().tolist()), 12)}. List in missing= "
-                "those that mean no answer, or else the unused ones."
-            )
-        levels, seen = [one for one in levels if one not in self._missing], set(counted.unique())
-        if empty := [level for level in levels if level not in seen]:
-            raise DataError(
-                f"Indicator {show(self.name)} has an empty category, {listing(empty, 3)}, so the "
-                f"cuts on either side of it cannot be told apart. {cure}"
-            )
-        return levels
-
     def read(self, data: ChoiceData) -> Answers:
         values, units = self._given(data)
         if self.levels is None:
             numbers = _columns.numbers(values, units) if len(values) else np.zeros(0)
         else:
-            numbers = pd.Index(self.levels, dtype=object).get_indexer(values.astype(object))
-            if (numbers < 0).any():
-                raise DataError(
-                    f"Indicator {show(self.name)} holds {listing(values[numbers < 0].unique())} in "
-                    f"{units.where(numbers < 0)}, which the fitted data did not. Use one of "
-                    f"{listing(self.levels, 12)}, or a blank."
-                )
+            numbers = positions_among(self.levels, values, units, "Indicator")
         answers = np.zeros(data.n_units)
         answers[units.of_row] = numbers
         if (varies := numbers != answers[units.of_row]).any():
@@ -115,13 +76,3 @@ class Indicator:
             new = new.astype(pd.CategoricalDtype(self.levels, ordered=True))
         changed = {**cells.changed, self.name: new.rename(self.name)}
         return replace(data, _cells=replace(cells, changed=changed))
-
-
-def _skipped(codes: list[float]) -> list[int]:
-    """Some of the whole numbers that evenly spaced codes pass over."""
-    if any(code % 1 for code in codes):
-        return []
-    whole = [int(code) for code in codes]
-    step = int(np.gcd.reduce(np.diff(whole)))
-    gaps = (range(low + step, high, step) for low, high in zip(whole, whole[1:], strict=False))
-    return [code for gap in gaps for code in gap[:_MOST_CATEGORIES]]

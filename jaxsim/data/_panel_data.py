@@ -178,7 +178,9 @@ class PanelData:
 
     def values(self, name: Hashable) -> tuple[Shaped[np.ndarray, "unit slot"], np.ndarray]:
         """A column of any type, as `with_columns` takes it, and where it has a value."""
-        return _units.pad(np.asarray(self._rows.get(name)), self.observed), self.observed
+        values = self._rows.get(name)
+        has_value = _units.pad(values.notna().to_numpy(), self.observed)
+        return _units.pad(np.asarray(values), self.observed), has_value
 
     def column(self, name: Hashable) -> Float[np.ndarray, "unit slot"]:
         """A column of finite numbers, booleans or yes/no, zero in the padding."""
@@ -218,6 +220,14 @@ def grouped(frame: Any, group: Hashable, order: Hashable = None, noun: str = "ro
         data._rows = replace(data._rows, frame=frame)
     data._rows = replace(data._rows, units=Groups(noun, data.units, data._rows.units.of_row))
     return data
+
+
+def among(data: PanelData, kept: Bool[np.ndarray, "unit slot"]) -> PanelData:
+    """Some of the rows, in their old slots. A design can read it, and nothing else should."""
+    some, rows, is_kept = copy.copy(data), data._rows, kept[data.observed]
+    some.observed, some.row_index = kept & data.observed, data.row_index[rows.order[is_kept]]
+    some._rows = replace(rows, order=rows.order[is_kept], units=rows.units.among(is_kept))
+    return some
 
 
 def row_codes(data: PanelData, name: Hashable) -> Int[np.ndarray, "unit slot"]:

@@ -1,6 +1,9 @@
 """A formula with an outcome as padded arrays."""
 
+from collections.abc import Hashable
+
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxsim.errors import DataError, ModelError
@@ -10,6 +13,7 @@ from ._formulas import Terms, warn
 from ._lags import Timeline
 from ._memory import require_memory
 from ._messages import listing
+from ._ordered import ordered_levels, positions_among
 from ._panel_data import PanelData, Rows
 from ._parsing import split
 
@@ -27,6 +31,7 @@ class PanelDesign:
 
     names: tuple[str, ...]
     outcome_name: str
+    _has_intercept = True
 
     def __init__(self, formula: str, data: PanelData):
         rows = _rows_of(data)
@@ -49,7 +54,9 @@ class PanelDesign:
             self.outcome_name = self._outcome.names[0]
             if any("1" in split(left, sign) for sign in "+-"):
                 warn(f"The outcome {left!r} is read as {self.outcome_name}. Write I({left}).")
-        self._terms = Terms(right, rows, rows.units, intercept=True, timeline=timeline)
+        self._terms = Terms(
+            right, rows, rows.units, intercept=self._has_intercept, timeline=timeline
+        )
         self.names = self._terms.names
         # Bad values are reported here, where the formula first meets the data.
         self.outcome(data)
@@ -60,6 +67,14 @@ class PanelDesign:
     def variables(self) -> dict[str, bool]:
         """The columns that the regressors read, and whether each is read only as labels."""
         return self._terms.variables
+
+    @property
+    def _same_row_columns(self) -> set[str]:
+        return set(self.variables) - self._terms.from_other_rows
+
+    @property
+    def _outcome_columns(self) -> set[str]:
+        return {self._left} if self._outcome is None else set(self._outcome.variables)
 
     def names_that_read(self, column: str) -> list[str]:
         """The regressors that are made from this column."""
@@ -105,6 +120,42 @@ class PanelDesign:
 
     def __repr__(self) -> str:
         return f"PanelDesign({self.outcome_name!r} on {listing(self.names, 12)})"
+
+
+def outcome_of(formula: str) -> str:
+    """The left side as it is written."""
+    return split(formula, "~")[0].strip("`")
+
+
+class OrderedDesign(PanelDesign):
+    """Its outcome is the position of each row's category among ``levels``. It has no intercept."""
+
+    levels: list[Hashable] | None = None
+    _has_intercept = False
+
+    def outcome(self, data: PanelData) -> Float[np.ndarray, "unit slot"]:
+        rows = _rows_of(data)
+        if self._left in rows.names or self._outcome is None:
+            values = rows.get(self._left)
+        else:
+            values = pd.Series(super().outcome(data)[data.observed], name=self.outcome_name)
+        _columns.require_present(values, _columns.lacks_value(values), rows.units)
+        values = _columns.without_gaps(values)
+        if self.levels is None:
+            counted = values.loc[data.weights[rows.units.of_row] > 0]
+            self.levels = ordered_levels(values, rows.units, counted, None)
+        codes = positions_among(self.levels, values, rows.units, "The outcome")
+        return _units.pad(codes.astype(float), data.observed)
+
+    def with_outcome(self, data: PanelData, values: Float[np.ndarray, "unit slot"]) -> PanelData:
+        """NaN gives a blank. The column is an ordered categorical, unless it held numbers."""
+        rows = _rows_of(data)
+        is_number = self._left in rows.names and _columns.is_numeric(rows.get(self._left))
+        codes = np.nan_to_num(data.unpad(values), nan=-1).astype(int)
+        column = pd.Categorical.from_codes(codes, pd.Index(self.levels), ordered=True)
+        data = super().with_outcome(data, values)
+        data._rows.frame[self._left] = np.asarray(column) if is_number else column
+        return data
 
 
 def _timeline(data: PanelData) -> Timeline | None:

@@ -52,6 +52,10 @@ class Result:
     def _on_its_devices(self) -> contextlib.AbstractContextManager:
         return self._estimates.fit.hardware.chosen()
 
+    def _given(self, selected: bool) -> Estimates:
+        estimates = self._estimates
+        return estimates.under(estimates.fit.spec.given_selection()) if selected else estimates
+
     @property
     def params(self) -> pd.Series:
         return self._estimates.params
@@ -190,16 +194,24 @@ class Result:
         fit = self._estimates.fit
         return Result(refitted(self._estimates, fit.model, fit.data, **options))
 
-    def predict(self, data: Any = None, *, n_draws: int = 4096, conditional: Any = False) -> Any:
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        n_draws: int = 4096,
+        conditional: Any = False,
+        selected: bool = False,
+    ) -> Any:
         """Expected outcomes for ``data``, or for the fitted data.
 
         For choices it is a frame of probabilities, cases by alternatives. They average over the
         whole mixing distribution, and use nobody's observed choices. With ``conditional=True``, a
         person in the fitted data gets their own tastes, given their choices there. Other
-        ``ChoiceData`` in its place supplies those choices.
+        ``ChoiceData`` in its place supplies those choices. With ``selected=True``, here and in the
+        effects, a :class:`System` gives each outcome's expectation given that it is seen.
         """
         with self._on_its_devices():
-            return predict(self._estimates, data, n_draws, conditional)
+            return predict(self._given(selected), data, n_draws, conditional)
 
     def individual_coefficients(self, data: Any = None, *, n_draws: int = 4096) -> Coefficients:
         """The ``mean`` and ``std`` of each unit's own coefficients, given its choices.
@@ -237,6 +249,7 @@ class Result:
         data: Any = None,
         errors: str | KrinskyRobb = "delta",
         n_draws: int = 4096,
+        selected: bool = False,
     ) -> Derived:
         """The mean effect of columns of the data on ``predict``, through every term that uses them.
 
@@ -244,7 +257,7 @@ class Result:
         that differs between alternatives changes in one at a time.
         """
         with self._on_its_devices():
-            return marginal_effects(self._estimates, variables, data, errors, n_draws)
+            return marginal_effects(self._given(selected), variables, data, errors, n_draws)
 
     def elasticities(
         self,
@@ -254,6 +267,7 @@ class Result:
         data: Any = None,
         errors: str | KrinskyRobb = "delta",
         n_draws: int = 4096,
+        selected: bool = False,
     ) -> Derived:
         """Own and cross elasticities of the predictions in numeric columns of the data.
 
@@ -261,7 +275,7 @@ class Result:
         means of each case's own, over the cases that offer the alternative.
         """
         with self._on_its_devices():
-            return elasticities(self._estimates, variables, aggregate, data, errors, n_draws)
+            return elasticities(self._given(selected), variables, aggregate, data, errors, n_draws)
 
     def shares(
         self,
@@ -270,10 +284,11 @@ class Result:
         relative_to: Any = None,
         errors: str | KrinskyRobb = "delta",
         n_draws: int = 4096,
+        selected: bool = False,
     ) -> Derived:
         """The weighted mean of ``predict(data)``, less that for ``relative_to`` if it is given."""
         with self._on_its_devices():
-            return shares(self._estimates, data, relative_to, errors, n_draws)
+            return shares(self._given(selected), data, relative_to, errors, n_draws)
 
     def willingness_to_pay(
         self,

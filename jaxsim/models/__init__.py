@@ -47,7 +47,14 @@ from jaxsim.models.mixture._tastes import HasTastes as HasTastes
 from jaxsim.models.mixture._tastes import LogitMixture as LogitMixture
 from jaxsim.models.mixture._tastes import of_choices as of_choices
 from jaxsim.models.panel._disequilibrium import Disequilibrium
-from jaxsim.models.panel._panel import PanelProbit, PanelTobit
+from jaxsim.models.panel._panel import (
+    PanelLogit,
+    PanelOrdered,
+    PanelPoisson,
+    PanelProbit,
+    PanelTobit,
+)
+from jaxsim.models.panel._system import System
 from jaxsim.models.probit._probit import MultinomialProbit, RankOrderedProbit
 from jaxsim.models.rectangle._canonical import LatentLikelihood as LatentLikelihood
 from jaxsim.models.rectangle._canonical import arrangement as arrangement
@@ -77,11 +84,15 @@ __all__ = [
     "Mixture",
     "Moments",
     "MultinomialProbit",
+    "PanelLogit",
+    "PanelOrdered",
+    "PanelPoisson",
     "PanelProbit",
     "PanelTobit",
     "Problem",
     "RankOrderedProbit",
     "Reweighted",
     "Simulation",
+    "System",
     "Targets",
 ]

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxsim.fitting.inference._covariance import Covariance, covariance_of
 from jaxsim.fitting.request._options import half_width
 from jaxsim.fitting.request._record import Cluster, Fit, Outcome, Point, Request
-from jaxsim.models import NullLikelihoods
+from jaxsim.models import NullLikelihoods, Specification
 
 ROUNDING = 1e-12
 """A standard error below this share of its estimate is what rounding has left of none."""
@@ -52,6 +52,11 @@ class Estimates:
         is_certain = np.abs(np.diagonal(reported)) <= (ROUNDING * point.values) ** 2
         stuck = is_certain & ~point.fixed
         return np.where(stuck[:, None] | stuck, np.nan, reported)
+
+    def under(self, spec: Specification) -> "Estimates":
+        """The same estimates, for a specification that predicts something else from them."""
+        fit = self.fit
+        return dataclasses.replace(self, fit=Fit(fit.model, fit.data, fit.request, spec, *fit[4:]))
 
     def by_name(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, index=pd.Index(self.point.names), copy=True)

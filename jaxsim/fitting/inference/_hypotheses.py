@@ -117,7 +117,7 @@ def _outcomes(fit: Fit) -> dict[Any, np.ndarray]:
         choice = np.argsort(order)[data.choice]
         return {"choice": choice, "available": data.available[:, order], "weights": weights}
     whole, bare = (fit.spec.arrays(data, outcomes=flag) for flag in (True, False))
-    keys = whole if isinstance(whole, dict) else ()
+    keys = whole.keys() - set(fit.spec.regressors) if isinstance(whole, dict) else ()
     return {"weights": fit.weights()} | {
         key: whole[key] for key in keys if key not in bare or not are_equal(whole[key], bare[key])
     }

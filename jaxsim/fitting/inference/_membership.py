@@ -1,7 +1,6 @@
 """Latent classes: their shares, and the probability that each unit belongs to each."""
 
 import copy
-import dataclasses
 from typing import Any, cast
 
 import jax
@@ -32,7 +31,7 @@ def in_class(estimates: Estimates, number: int) -> Estimates:
     fit = estimates.fit
     spec = copy.copy(fit.spec)
     spec.log_likelihood = classes_of(fit).in_class(number)
-    return dataclasses.replace(estimates, fit=Fit(fit.model, fit.data, fit.request, spec, *fit[4:]))
+    return estimates.under(spec)
 
 
 def _prior(function: ClassLikelihood, params: PyTree, unit: PyTree, _: Array) -> Array:

@@ -115,7 +115,7 @@ def individual_coefficients(estimates: Estimates, data: Any, n_draws: int) -> Co
     spec, data = estimates.fit.spec, estimates.fit.data if data is None else data
     if not spec.function.has_posterior:
         raise ModelError(
-            "This needs a choice model's coefficients, or a Mixture's. Use derive for other models."
+            "This needs a choice model's coefficients, or random ones. Use derive for other models."
         )
     arrays, function, names = spec.arrays(data), spec.function_for(data), spec.individual_columns
     _warn_of_wide_lognormals(estimates)

@@ -126,6 +126,10 @@ class Specification(abc.ABC):
         """What a task gives for each unit of these data, as NumPy arrays."""
         return Runner(arrays, None, self.padding(data)).run(task, *uniforms).each
 
+    def given_selection(self) -> "Specification":
+        """The specification that predicts each outcome among the rows in which it is seen."""
+        raise ModelError("selected=True needs a System with observed=. Leave it out.")
+
     def function_for(self, data: Any) -> Any:
         """The function for other data, whose units may have another number of rows."""
         return self.function

@@ -60,17 +60,29 @@ def null_for_choices(data: ChoiceData) -> NullLikelihoods:
     return NullLikelihoods(_maximum(log_likelihood, start), equal_shares)
 
 
+def null_for_categories(codes: np.ndarray, weights: np.ndarray) -> NullLikelihoods:
+    counts = np.bincount(codes.astype(int), weights)
+    counts = counts[counts > 0]
+    return NullLikelihoods(float(counts @ np.log(counts / counts.sum())))
+
+
+def null_for_counts(y: np.ndarray, exposure: np.ndarray, weights: np.ndarray) -> NullLikelihoods:
+    from scipy.special import gammaln
+
+    mean = exposure * (weights @ y) / (weights @ exposure)
+    return NullLikelihoods(float(weights @ (y * np.log(mean) - mean - gammaln(y + 1))))
+
+
 def null_for_censored(
     lower: Float[np.ndarray, " row"], upper: Float[np.ndarray, " row"], weights: np.ndarray
 ) -> NullLikelihoods:
     """That of independent normals with one mean, each seen exactly or only beyond a limit."""
-    from scipy.special import log_ndtr, xlogy
+    from scipy.special import log_ndtr
 
     is_seen, side = lower == upper, np.where(np.isinf(upper), 1, -1)
     y, seen, others = np.where(side > 0, lower, upper), weights * is_seen, weights * ~is_seen
     if not seen.any():
-        counts = np.bincount(side > 0, weights)
-        return NullLikelihoods(float(xlogy(counts, counts / counts.sum()).sum()))
+        return null_for_categories(side > 0, weights)
     centre, root = np.average(y, weights=weights), math.sqrt(weights.sum())
     size = math.sqrt(np.average((y - centre) ** 2, weights=weights))
 

@@ -232,6 +232,8 @@ def build_mixing(
     correlated: bool | Sequence[str],
     factors: Mapping[str, Sequence[str]],
     standard: Sequence[str] = (),
+    *,
+    components_lead: bool = False,
 ) -> Mixing:
     """Check a model's options against the names of its coefficients."""
     components = [*components, *standard]
@@ -239,6 +241,13 @@ def build_mixing(
     columns += range(len(names), len(names) + len(components))
     rows = [*random, *components]
     kinds = [*random.values(), *["normal"] * len(components)]
+    if components_lead:
+        n = len(random)
+        columns, rows, kinds = (
+            columns[n:] + columns[:n],
+            rows[n:] + rows[:n],
+            kinds[n:] + kinds[:n],
+        )
     dims = [*kinds, *["normal"] * len(factors)]
 
     def normal_row(name: str, option: str) -> int:

@@ -72,6 +72,21 @@ def unidentified_spreads(
     return at_fault
 
 
+def unidentified_effects(
+    mixing: Mixing, z: Float[np.ndarray, "unit slot row"], free: np.ndarray, n_noisy: int
+) -> Bool[np.ndarray, " entry"]:
+    """A panel's normal spreads that could trade off, also against the noise of so many rows."""
+    tried = free & np.array([mixing.kinds[row] == "normal" for row, _ in mixing.entries], bool)
+    at_fault, size = np.zeros_like(free), np.abs(z).max(axis=(0, 1))
+    if tried.any():
+        z = z / np.where(size > 0, size, 1)
+        moved = covariance_changes(mixing)[tried] @ (z.swapaxes(1, 2) @ z)[:, None]
+        gram, traces = np.einsum("ipab,iqba->pq", moved, moved), np.einsum("ipaa->p", moved)
+        gram = np.block([[gram, traces[:, None]], [traces, n_noisy]]) if n_noisy else gram
+        at_fault[tried] = _dependent(gram)[: tried.sum()]
+    return at_fault
+
+
 def require_identified(
     function: LatentLikelihood,
     start: PyTree,
