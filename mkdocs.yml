@@ -55,6 +55,8 @@ nav:
       - latent-class.md
       - hybrid.md
       - Probit and Tobit: probit.md
+      - panels.md
+      - systems.md
       - own-models.md
       - moments.md
       - structural.md
