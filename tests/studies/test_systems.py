@@ -13,7 +13,7 @@ def test_coverage():
     rows = []
     for seed in range(500):
         result = jaxsim.fit(
-            six_outcomes.MODEL, six_outcomes.sample(seed, 600), seed=seed, n_draws=32
+            six_outcomes.MODEL, six_outcomes.sample(seed, 600), seed=seed, n_draws=16
         )
         rows.append(
             result.converged & ((result.params - six_outcomes.TRUTH).abs() < 1.96 * result.bse)
