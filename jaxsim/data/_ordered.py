@@ -69,7 +69,7 @@ def _skipped(codes: list[float]) -> list[int]:
 def positions_among(
     levels: Sequence[Hashable], values: pd.Series, groups: Groups, subject: str
 ) -> Int[np.ndarray, " row"]:
-    codes = pd.Index([*levels], dtype=object).get_indexer(values.astype(object))
+    codes = pd.Index([*levels], dtype=object).get_indexer(pd.Index(values, dtype=object))
     if (codes < 0).any():
         raise DataError(
             f"{subject} {show(values.name)} holds {listing(values[codes < 0].unique())} in "

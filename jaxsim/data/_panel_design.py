@@ -152,7 +152,7 @@ class OrderedDesign(PanelDesign):
         rows = _rows_of(data)
         is_number = self._left in rows.names and _columns.is_numeric(rows.get(self._left))
         codes = np.nan_to_num(data.unpad(values), nan=-1).astype(int)
-        column = pd.Categorical.from_codes(codes, pd.Index(self.levels), ordered=True)
+        column = pd.Categorical.from_codes(codes, pd.Index([*(self.levels or ())]), ordered=True)
         data = super().with_outcome(data, values)
         data._rows.frame[self._left] = np.asarray(column) if is_number else column
         return data

@@ -7,6 +7,7 @@ from ._elementwise import positive_log as positive_log
 from ._interval import log_interval
 from ._precision import full_precision as full_precision
 from ._quantile import quantile
+from ._step import FAR as FAR
 from ._step import interval_rates as interval_rates
 from ._step import interval_step as interval_step
 from ._truncated import truncated

@@ -15,9 +15,11 @@ from ._cdf import LOG_ROOT_TWO_PI, hazard
 from ._elementwise import Values, polynomial, positive_log
 from ._quantile import centre_fraction
 
+FAR = 1e4
+"""A finite limit that is as good as an infinite one."""
 _PEAK = 0.3989422804014327
 # Below this limit the fit to the quantile may run out, and the draw is found as a small step.
-_FAR = -35.0
+_END_OF_THE_FIT = -35.0
 
 
 class Step(NamedTuple):
@@ -100,7 +102,7 @@ def _solve(u: Values, rest: Values, a: Values | None, b: Values, width: Any) -> 
     near, offset = jnp.where(negative, b, 0), jnp.where(negative, 0, LOG_ROOT_TWO_PI)
     below, above = before + u * mass, beyond + rest * mass
     from_middle = below * jnp.where(negative, height, 1) - 0.5
-    is_low, far = from_middle < 0, b < _FAR
+    is_low, far = from_middle < 0, b < _END_OF_THE_FIT
     tail = jnp.where(is_low, below, above) * jnp.where(far, rate, 1)
     depth = -positive_log(jnp.maximum(tail, tiny))
     # Out there the hazard is nearly a line, of slope 1 - 1 / hazard².

@@ -15,9 +15,6 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim import normal
 
-# This far from the mean, a limit is as good as infinite.
-_FAR = 1e4
-
 Indices = Float[Array, "index indicator draw"]
 Densities = tuple[Callable[[Indices], Float[Array, "indicator draw"]], Array]
 """Some answers' log densities, and the design of their indices."""
@@ -79,8 +76,8 @@ def _densities(
 
 
 def _of_category(is_open: Array, mean: Array, below: Array, above: Array) -> Array:
-    lower = jnp.where(is_open[0], -_FAR, below - mean)
-    upper = jnp.where(is_open[1], _FAR, above - mean)
+    lower = jnp.where(is_open[0], -normal.FAR, below - mean)
+    upper = jnp.where(is_open[1], normal.FAR, above - mean)
     return jnp.where(lower < upper, normal.interval_rates(lower, upper)[0], -jnp.inf)
 
 

@@ -15,8 +15,6 @@ from jaxtyping import Array, Float
 from jaxsim import draws, normal
 from jaxsim.models.base._regression import positive_part
 
-# This far from its mean, a limit is as good as infinite.
-_FAR = 1e4
 # The trapezoid rule over a standard normal. It holds a logistic to 1e-9 up to a spread of eight.
 _NODES = np.linspace(-7, 7, 141)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -56,7 +54,10 @@ class Outcome:
         has_floor, has_ceiling = jnp.isfinite(lower), jnp.isfinite(upper)
         y, side = jnp.where(has_floor, lower, jnp.where(has_ceiling, upper, 0)), 2 * has_floor - 1
         if self.kind == "ordered":
-            a, b = jnp.where(has_floor, indices[0], -_FAR), jnp.where(has_ceiling, indices[1], _FAR)
+            a, b = (
+                jnp.where(has_floor, indices[0], -normal.FAR),
+                jnp.where(has_ceiling, indices[1], normal.FAR),
+            )
             logs = (
                 _log_logistic_interval(a, b) if self.is_logistic else normal.interval_rates(a, b)[0]
             )

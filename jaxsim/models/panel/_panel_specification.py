@@ -186,7 +186,7 @@ class PanelSpecification(Specification):
             return
         mixing, n, columns = function.mixing, function.n_means, self._columns(arrays)
         has_noise = free[n - 1] if outcome.has_sigma else outcome.kind != "count" and free[:n].all()
-        n_noisy = int(columns[..., -1].sum()) * has_noise
+        n_noisy = int(columns[..., -1].sum()) if has_noise else 0
         at_fault = unidentified_effects(
             mixing, columns[..., list(mixing.columns)], free[n:], n_noisy
         )

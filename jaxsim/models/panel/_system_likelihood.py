@@ -47,6 +47,10 @@ class SystemLikelihood(LatentLikelihood):
     def located_means(self) -> tuple[int, ...]:
         raise ModelError("A system has a linear index for each equation. Write a LatentNormal.")
 
+    def own(self, x: PyTree, k: int) -> PyTree:
+        """An equation's regressors among all the columns, or its coefficients among the means."""
+        return x[..., (0, *self.ends)[k] : self.ends[k] - self.outcomes[k].n_cuts]
+
     def cuts(self, mean: PyTree, k: int) -> PyTree:
         return mean[self.ends[k] - self.outcomes[k].n_cuts : self.ends[k]]
 

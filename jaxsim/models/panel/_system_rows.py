@@ -113,13 +113,3 @@ def in_causal_order(equations: Sequence[SeenEquation]) -> list[int]:
             f"The system is not recursive, since each of {circle} moves the next. Take one of them "
             "out of the next one's equation, and put its own regressors there."
         ) from None
-
-
-def completed(cov: np.ndarray, is_known: Bool[np.ndarray, "equation equation"]) -> np.ndarray:
-    """Outcomes that are never seen together become independent, given those seen with both."""
-    cov, order = cov.copy(), np.argsort(-is_known.sum(axis=1), kind="stable")
-    for n, k in enumerate(order):
-        near, far = order[:n][is_known[k, order[:n]]], order[:n][~is_known[k, order[:n]]]
-        slopes = np.linalg.solve(cov[np.ix_(near, near)], cov[near, k])
-        cov[k, far] = cov[far, k] = slopes @ cov[np.ix_(near, far)]
-    return cov

@@ -3,26 +3,25 @@
 import copy
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, PyTree
 
 from jaxsim.data import PanelData, among, refuse
-from jaxsim.errors import ModelError
 from jaxsim.models.base._functions import Parameter
 from jaxsim.models.base._grouped import GroupedSpecification
 from jaxsim.models.base._model import padding_of, require_distinct
 from jaxsim.models.base._null import NullLikelihoods
 from jaxsim.models.base._separation import Comparisons
 from jaxsim.models.panel._panel_errors import correlation
+from jaxsim.models.panel._system_identification import require_correlations
 from jaxsim.models.panel._system_likelihood import SystemLikelihood
-from jaxsim.models.panel._system_rows import SeenEquation, completed, in_causal_order
+from jaxsim.models.panel._system_rows import SeenEquation, in_causal_order
+from jaxsim.models.panel._system_simulation import simulated
 from jaxsim.models.rectangle._canonical import Layout
-from jaxsim.models.rectangle._identification import independent_columns
 from jaxsim.runtime import Padding
 
 
@@ -34,7 +33,7 @@ class SystemSpecification(GroupedSpecification):
         super().__init__(None, None, "row")
         self.equations, self._fitted = equations, data
         require_distinct([one.name for one in equations])
-        self._causal_order = in_causal_order(equations)
+        in_causal_order(equations)
         seen = np.stack([one.seen(data).observed[data.weights > 0].ravel() for one in equations])
         self._together = seen @ seen.T
         pairs = tuple(p for p in itertools.combinations(range(len(seen)), 2) if self._together[p])
@@ -62,11 +61,6 @@ class SystemSpecification(GroupedSpecification):
             layout, parameters, outcomes, tuple(ends), pairs, none
         )
 
-    def _own(self, x: np.ndarray, k: int) -> np.ndarray:
-        """An equation's regressors among all the columns, or its coefficients among the means."""
-        first = (0, *self.log_likelihood.ends)[k]
-        return x[..., first : first + len(self.equations[k].design.names)]
-
     def arrays(self, data: Any, *, outcomes: bool = True) -> PyTree:
         data, equations = self.table(data), self.equations
         rows = [
@@ -75,7 +69,7 @@ class SystemSpecification(GroupedSpecification):
         x = np.zeros((*data.observed.shape, self.log_likelihood.n_means))
         for k, (one, own) in enumerate(zip(equations, rows, strict=True)):
             if own.observed.any():
-                self._own(x, k)[:] = one.design.matrix(own)
+                self.log_likelihood.own(x, k)[:] = one.design.matrix(own)
         if not outcomes:
             return {"x": x}
         for j, k in np.argwhere(np.triu(~self._together)):
@@ -87,63 +81,26 @@ class SystemSpecification(GroupedSpecification):
     def start(self, data: Any, arrays: PyTree) -> PyTree:
         data, means, sigmas = self.table(data), [], []
         for k, one in enumerate(self.equations):
-            mean, cuts, sigma = one.start(one.seen(data), self._own(arrays["x"], k), self.processes)
+            mean, cuts, sigma = one.start(
+                one.seen(data), self.log_likelihood.own(arrays["x"], k), self.processes
+            )
             means, sigmas = [*means, *mean, *cuts], sigmas + [sigma] * one.outcome.has_sigma
         return {
             "mean": np.array(means),
             "scale": np.pad(sigmas, (0, len(self.log_likelihood.pairs))),
         }
 
-    def _scores(self, start: PyTree, arrays: PyTree) -> Float[np.ndarray, "row param"]:
-        """Each row's, up to a factor for each parameter, where the errors are independent."""
-        from scipy.special import ndtr
-
-        function, means, sigmas, residuals = self.log_likelihood, [], [], []
-        x, lower, upper = (
-            arrays[key].reshape(-1, arrays[key].shape[2]) for key in ("x", "lower", "upper")
-        )
-        index, sd = (
-            function.means(start["mean"], x),
-            np.sqrt(np.diagonal(function.cov(start["scale"]))),
-        )
-        for k, one in enumerate(self.equations):
-            limits, cuts = np.stack([lower[:, k], upper[:, k]]), function.cuts(start["mean"], k)
-            shift = (limits[..., None] == np.arange(len(cuts))) @ (cuts - np.arange(len(cuts)))
-            z, is_seen = ((limits + shift - index[:, k]) / sd[k]).clip(-30, 30), np.equal(*limits)
-            mass = np.maximum(
-                np.where(z[0] > 0, ndtr(-z[0]) - ndtr(-z[1]), ndtr(z[1]) - ndtr(z[0])), 1e-200
-            )
-            rates = np.where(
-                is_seen, z * [[1], [0]], np.exp(-(z**2) / 2) / math.sqrt(math.tau) / mass
-            )
-            above, below = one.margins(self._own(x, k), *limits)
-            means.append(rates[0, :, None] * above - rates[1, :, None] * below)
-            residuals.append(rates[0] - rates[1])
-            sigmas += [z[0] * rates[0] - z[1] * rates[1] - is_seen] * one.outcome.has_sigma
-        return np.column_stack(
-            [*means, *sigmas, *(residuals[j] * residuals[k] for j, k in function.pairs)]
-        )
-
     def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
-        first = len(free) - len(self.log_likelihood.pairs)
-        if self.processes.is_shared or not free[first:].any():
-            return
-        places = np.flatnonzero(free)
-        kept = places[independent_columns(self._scores(start, arrays)[:, places])]
-        if lost := [
-            self.function.parameters[k].name for k in places if k >= first and k not in kept
-        ]:
-            raise ModelError(
-                f"These data cannot determine {', '.join(lost)}. An outcome that is a regressor of "
-                "another, or that selects it, needs a regressor of its own that the other leaves "
-                f"out (an instrument). Add one, or assume there is none: fixed={{{lost[0]!r}: 0}}."
-            )
+        if not self.processes.is_shared:
+            require_correlations(self.log_likelihood, self.equations, start, arrays, free)
 
     def comparisons(self, arrays: PyTree) -> Comparisons:
         margins, exact, ends = [], [], self.log_likelihood.ends
         for k, one in enumerate(self.equations):
             own = one.comparisons(
-                self._own(arrays["x"], k), arrays["lower"][..., k], arrays["upper"][..., k]
+                self.log_likelihood.own(arrays["x"], k),
+                arrays["lower"][..., k],
+                arrays["upper"][..., k],
             )
             spare = (0, 0), ((0, *ends)[k], ends[-1] - ends[k])
             margins.append(np.pad(own.margins, spare))
@@ -190,27 +147,5 @@ class SystemSpecification(GroupedSpecification):
         return table if np.all(is_known) else table.where(np.column_stack(is_known))
 
     def simulate(self, params: PyTree, data: Any, rng: np.random.Generator) -> Any:
-        """One equation after another, since a drawn outcome may be a regressor of the next."""
-        function, table, mean = self.log_likelihood, self.table(data), np.asarray(params["mean"])
-        for one, other in itertools.permutations(self.equations, 2):
-            read = one.design._same_row_columns | (
-                set()
-                if getattr(one.condition, "outcome_name", "") == other.name
-                else one.conditions_read
-            )
-            for column in (read & other.design._outcome_columns) - {other.name}:
-                raise ModelError(
-                    f"A simulated {other.name} gives no {column!r}, which {one.name!r} depends on. "
-                    "Make that outcome a column of the frame, and use it in both equations."
-                )
-        cov = completed(function.cov(np.asarray(params["scale"])), self._together)
-        errors = rng.multivariate_normal(
-            np.zeros(len(cov)), cov, table.observed.shape, method="eigh"
-        )
-        for k in self._causal_order:
-            rows = (one := self.equations[k]).seen(table)
-            latent = one.design.matrix(rows) @ self._own(mean, k) + errors[..., k]
-            values = one.outcome.observed(latent, function.cuts(mean, k))
-            values = values if one.condition is None else np.where(rows.observed, values, np.nan)
-            table = one.design.with_outcome(table, np.asarray(values))
+        table = simulated(self.log_likelihood, self.equations, params, self.table(data), rng)
         return self.like(data, table)

@@ -121,6 +121,17 @@ def conditioned(latent: Latent, turn: Array, layout: Layout) -> tuple[Rectangle,
     return box, jnp.where((latent.lower > latent.upper).any(), -jnp.inf, log_density)
 
 
+def _log_probabilities(box: Rectangle) -> Float[Array, " dim"]:
+    """Those of its coordinates, each by itself."""
+
+    def nearer(limit: Array) -> Array:
+        return jnp.where(jnp.abs(limit) < remote(limit.dtype), limit, jnp.sign(limit) * normal.FAR)
+
+    if box.lower is None:
+        return normal.log_cdf_terms(nearer(box.upper))[0]
+    return normal.interval_rates(nearer(box.lower), nearer(box.upper))[0]
+
+
 class LatentLikelihood(UnitLikelihood):
     """The likelihood, by GHK, of any model that states a :class:`Latent` vector."""
 
@@ -202,8 +213,9 @@ class LatentLikelihood(UnitLikelihood):
         def one(part: PyTree, proposal: PyTree) -> Array:
             place, tilt, flipped = self.prepared(params, part, proposal)
             box, constant = place(params)
-            u = jnp.full_like(tilt, 0.5)[None] if self.layout.is_exact else uniforms
-            e, logs = sweep(box, jnp.where(flipped, 1 - u, u).T)
+            if self.layout.is_exact:
+                return constant + _log_probabilities(box).sum()
+            e, logs = sweep(box, jnp.where(flipped, 1 - uniforms, uniforms).T)
             return constant + log_mean_exp(logs - tilt @ e)
 
         return self.over_parts(one, lambda f, xs: jax.vmap(f)(xs), unit, proposal)

@@ -1,0 +1,58 @@
+"""Drawing a system's outcomes in turn, since one may be a regressor of the next."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxsim.data import PanelData
+from jaxsim.errors import ModelError
+from jaxsim.models.panel._system_likelihood import SystemLikelihood
+from jaxsim.models.panel._system_rows import SeenEquation, in_causal_order
+
+Square = Float[np.ndarray, "equation equation"]
+
+
+def _completed(cov: Square, pairs: Sequence[tuple[int, int]]) -> Square:
+    """Outcomes that are never seen together become independent, given those seen with both."""
+    cov, is_known = cov.copy(), np.eye(len(cov), dtype=bool)
+    for j, k in pairs:
+        is_known[j, k] = is_known[k, j] = True
+    order = np.argsort(-is_known.sum(axis=1), kind="stable")
+    for n, k in enumerate(order):
+        near, far = order[:n][is_known[k, order[:n]]], order[:n][~is_known[k, order[:n]]]
+        slopes = np.linalg.solve(cov[np.ix_(near, near)], cov[near, k])
+        cov[k, far] = cov[far, k] = slopes @ cov[np.ix_(near, far)]
+    return cov
+
+
+def _require_columns(equations: Sequence[SeenEquation]) -> None:
+    for one, other in itertools.permutations(equations, 2):
+        is_named = one.condition is not None and one.condition.outcome_name == other.name
+        read = one.design._same_row_columns | (set() if is_named else one.conditions_read)
+        for column in (read & other.design._outcome_columns) - {other.name}:
+            raise ModelError(
+                f"A simulated {other.name} gives no {column!r}, which {one.name!r} depends on. "
+                "Make that outcome a column of the frame, and use it in both equations."
+            )
+
+
+def simulated(
+    function: SystemLikelihood,
+    equations: Sequence[SeenEquation],
+    params: PyTree,
+    table: PanelData,
+    rng: np.random.Generator,
+) -> PanelData:
+    _require_columns(equations)
+    mean, shape = np.asarray(params["mean"]), table.observed.shape
+    cov = _completed(function.cov(np.asarray(params["scale"])), function.pairs)
+    errors = rng.multivariate_normal(np.zeros(len(cov)), cov, shape, method="eigh")
+    for k in in_causal_order(equations):
+        rows = (one := equations[k]).seen(table)
+        latent = one.design.matrix(rows) @ function.own(mean, k) + errors[..., k]
+        values = one.outcome.observed(latent, function.cuts(mean, k))
+        values = values if one.condition is None else np.where(rows.observed, values, np.nan)
+        table = one.design.with_outcome(table, np.asarray(values))
+    return table
