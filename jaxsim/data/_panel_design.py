@@ -74,7 +74,9 @@ class PanelDesign:
 
     @property
     def _outcome_columns(self) -> set[str]:
-        return {self._left} if self._outcome is None else set(self._outcome.variables)
+        """Those that the outcome reads, less any regressors, as ``people`` is in a rate."""
+        columns = {self._left} if self._outcome is None else set(self._outcome.variables)
+        return columns - set(self.variables) or columns
 
     def names_that_read(self, column: str) -> list[str]:
         """The regressors that are made from this column."""
