@@ -224,3 +224,31 @@ def test_faults_are_named(mroz, equations, options, words):
 def test_selected_needs_a_selection(mroz):
     with pytest.raises(ModelError, match="needs a System with observed="):
         jaxsim.fit(System({"inlf ~ educ": "binary"}), mroz).predict(selected=True)
+
+
+@pytest.mark.parametrize("condition", ["I(hours>0)", "hours > 0", "has_wage"])
+def test_the_selecting_outcome_is_found_by_its_values(heckman, mroz, condition):
+    frame = mroz.assign(has_wage=(mroz.inlf == 1) & (mroz.index % 9 > 0))
+    result = fit(System(HECKMAN, observed={"lwage": condition}), frame)
+    gaps = [
+        (r.predict(selected=True) - r.predict()).lwage / r.params.iloc[-2:].prod()
+        for r in (result, heckman)
+    ]
+    # Each is the Mills ratio of a probit that the wages hardly move.
+    assert_allclose(*gaps, rtol=0.02)
+    drawn = result.simulate()
+    assert drawn.lwage[drawn.inlf == 0].isna().all() and not drawn.inlf.equals(frame.inlf)
+    assert drawn.lwage[drawn.inlf == 1].notna().mean() > (0.8 if condition == "has_wage" else 0.999)
+    assert fit(System(HECKMAN, observed={"lwage": condition}), drawn).converged
+
+
+def test_truncation_is_refused_and_an_outcome_may_read_its_regressor(mroz):
+    with pytest.raises(ModelError, match="truncation"):
+        System({"hours ~ educ": "continuous"}, observed={"hours": "I(hours > 1000)"}).bind(mroz)
+    assert System({"I(faminc / age) ~ age": "continuous"}).bind(mroz).n_units == len(mroz)
+
+
+def test_free_correlations_start_where_the_fixed_ones_allow(mroz):
+    model = System({f"{y} ~ age": "continuous" for y in ("educ", "huseduc", "motheduc")})
+    fixed = {"corr(educ, huseduc)": 0.8, "corr(educ, motheduc)": 0.8}
+    assert fit(model, mroz, fixed=fixed).converged

@@ -128,7 +128,9 @@ class Specification(abc.ABC):
 
     def given_selection(self) -> "Specification":
         """The specification that predicts each outcome among the rows in which it is seen."""
-        raise ModelError("selected=True needs a System with observed=. Leave it out.")
+        raise ModelError(
+            "selected=True needs a System with observed=, in which one outcome selects another."
+        )
 
     def function_for(self, data: Any) -> Any:
         """The function for other data, whose units may have another number of rows."""

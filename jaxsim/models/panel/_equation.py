@@ -77,9 +77,12 @@ class Equation:
             refuse(data, (y < 0) | (y % 1 != 0), fault, cure, y)
             return y, y
         if outcome.kind == "binary":
-            model, other = ("logit", "Ordered") if outcome.is_logistic else ("probit", "Tobit")
+            model = "logit" if outcome.is_logistic else "probit"
+            cure = (
+                "Recode it, or model it as ordered or censored, as PanelOrdered and PanelTobit do."
+            )
             fault = f"A {model}'s outcome {name!r} must be 0 or 1, but is not"
-            refuse(data, (y != 0) & (y != 1), fault, f"Recode it, or use Panel{other}.", y)
+            refuse(data, (y != 0) & (y != 1), fault, cure, y)
             return np.where(y == 1, 0, -np.inf), np.where(y == 1, np.inf, 0)
         low, high = outcome.censoring
         fault = f"The outcome {name!r} is not between lower={low:.10g} and upper={high:.10g}"

@@ -84,7 +84,9 @@ class PanelSpecification(Specification):
 
     @property
     def individual_columns(self) -> dict[str, int]:
-        return {name: k for k, name in enumerate([*self.design.names, *[_UNIT] * self._has_effect])}
+        effect = [_UNIT] * self._has_effect
+        names = [f"coefficient({name})" if name in effect else name for name in self.design.names]
+        return {name: k for k, name in enumerate([*names, *effect])}
 
     @property
     def variables(self) -> dict[str, bool]:
@@ -195,7 +197,8 @@ class PanelSpecification(Specification):
             raise ModelError(
                 f"The random terms are not identified: these data cannot determine "
                 f"{', '.join(names)}. A unit's effect needs units with two rows, and a slope's "
-                "correlation with it needs a regressor that varies within units."
+                "correlation with it needs a regressor that varies within units. Centre one that "
+                "is far from zero, such as a year."
             )
 
     def null_likelihoods(self, params: PyTree, data: PanelData) -> NullLikelihoods:

@@ -2,6 +2,7 @@
 
 import contextlib
 import graphlib
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -17,14 +18,17 @@ from jaxsim.models.panel._system_likelihood import Selection
 class SeenEquation(Equation):
     """Its outcome and its regressors are read only in the rows where the ``condition`` holds."""
 
+    is_selected = False
+    """Whether other outcomes have a say in that."""
+    selection: Selection | None = None
+    """If one that is always seen has, by lying between two limits."""
+    share_seen = 1.0
+    """Among the rows so selected. The other gaps are taken to be random."""
+
     def __init__(
         self, formula: str, outcome: Outcome, condition: str | None, data: PanelData
     ) -> None:
-        self.condition = None
-        if condition is not None:
-            self.condition = PanelDesign(
-                f"{condition if '(' in condition else f'`{condition}`'} ~ 1", data
-            )
+        self.condition = None if condition is None else _condition(condition, data)
         if not (rows := self.seen(data)).observed.any():
             raise DataError(f"{condition!r} holds in no row, so {formula!r} is never seen.")
         with _explained(formula, condition):
@@ -58,34 +62,54 @@ class SeenEquation(Equation):
         read = self.design._same_row_columns | (self.conditions_read - shared)
         return (is_named and other is not self) or bool(read & other.design._outcome_columns)
 
-    def selection(self, equations: Sequence["SeenEquation"], data: PanelData) -> Selection | None:
-        """From the rows of the data in which it is seen, and the others' outcomes there."""
-        if self.condition is None:
-            return None
-        name, columns = self.condition.outcome_name, self.conditions_read
-        sources = [k for k, one in enumerate(equations) if one.name == name and one is not self]
-        reads_one = bool(sources) or len(columns) == 1
-        sources = sources or [
-            k for k, one in enumerate(equations) if columns & one.design._outcome_columns
-        ]
-        if not sources:
-            return None
-        rows = (source := equations[sources[0]]).seen(data)
-        (lower, upper), is_seen = source.limits(rows), self.seen(data).observed
-        is_exact = lower == upper
+    def _among(self, source: "SeenEquation", data: PanelData) -> tuple[float, float, float]:
+        """The source's limits in the rows where this one is seen, and its share of such rows."""
+        rows, is_seen = source.seen(data), self.seen(data).observed
+        limits = source.limits(rows)
         # Any value between the limits of censoring counts as one category.
-        lower, upper = (
-            np.where(is_exact, end, side)
-            for end, side in zip(source.outcome.censoring, (lower, upper), strict=True)
-        )
-        low, high = lower[is_seen].min(), upper[is_seen].max()
+        ends = zip(source.outcome.censoring, limits, strict=True)
+        lower, upper = (np.where(np.equal(*limits), end, side) for end, side in ends)
+        low, high = float(lower[is_seen].min()), float(upper[is_seen].max())
         is_inside = (lower >= low) & (upper <= high) & rows.observed
-        if not (reads_one and source.condition is None and np.array_equal(is_inside, is_seen)):
+        # Limits that leave no row out select nothing.
+        is_proper = (rows.observed & ~is_inside).any() and not (is_seen & ~is_inside).any()
+        return low, high, is_proper * is_seen.sum() / max(is_inside.sum(), 1)
+
+    def find_selection(self, equations: Sequence["SeenEquation"], data: PanelData) -> None:
+        """It goes by the values, since another column may say the same as an outcome does."""
+        if self.condition is None:
+            return
+        others = {k: one for k, one in enumerate(equations) if one is not self}
+        found = {k: own for k, one in others.items() if (own := self._among(one, data))[2]}
+        found = {k: own for k, own in found.items() if own[2] == 1} or found
+        read = {
+            k for k, one in others.items() if self.conditions_read & one.design._outcome_columns
+        }
+        if not found and self.conditions_read & self.design._outcome_columns:
             raise ModelError(
-                f"selected=True needs {self.name!r} to be seen for neighbouring categories of one "
-                f"outcome that is always seen, or wherever one is not censored, unlike {name!r}."
+                f"{self.name!r} is seen where {self.condition.outcome_name}, which depends on its "
+                "own value. That is truncation, which a System does not correct. Make it "
+                "'censored', or add a binary equation for being seen."
             )
-        return sources[0], float(low), float(high)
+        self.is_selected = bool(found or read)
+        if len(found) == 1:
+            ((k, (low, high, share)),) = found.items()
+            if others[k].condition is None and (share == 1 or not read):
+                self.selection, self.share_seen = (k, low, high), share
+
+
+def _condition(text: str, data: PanelData) -> PanelDesign:
+    is_column = text in data._rows.names or text.isidentifier()
+    left = f"`{text}`" if is_column else text if re.fullmatch(r"I\(.*\)", text) else f"I({text})"
+    try:
+        return PanelDesign(f"{left} ~ 1", data)
+    except DataError as error:
+        if "missing values" not in str(error):
+            raise
+        raise DataError(
+            f"The condition {text!r} reads a column with missing values. Make it a column of its "
+            "own, as in frame['seen'] = frame['wage'].notna(), and name that in observed=."
+        ) from None
 
 
 @contextlib.contextmanager
@@ -103,6 +127,7 @@ def _explained(formula: str, condition: str | None) -> Iterator[None]:
 def in_causal_order(equations: Sequence[SeenEquation]) -> list[int]:
     graph = {
         k: [j for j, other in enumerate(equations) if one.follows(other)]
+        + [*(one.selection or ())[:1]]
         for k, one in enumerate(equations)
     }
     try:

@@ -14,8 +14,8 @@ from jaxsim.models.panel._system_rows import SeenEquation, in_causal_order
 Square = Float[np.ndarray, "equation equation"]
 
 
-def _completed(cov: Square, pairs: Sequence[tuple[int, int]]) -> Square:
-    """Outcomes that are never seen together become independent, given those seen with both."""
+def completed(cov: Square, pairs: Sequence[tuple[int, int]]) -> Square:
+    """Two errors that are no pair become independent, given those that are paired with both."""
     cov, is_known = cov.copy(), np.eye(len(cov), dtype=bool)
     for j, k in pairs:
         is_known[j, k] = is_known[k, j] = True
@@ -29,8 +29,7 @@ def _completed(cov: Square, pairs: Sequence[tuple[int, int]]) -> Square:
 
 def _require_columns(equations: Sequence[SeenEquation]) -> None:
     for one, other in itertools.permutations(equations, 2):
-        is_named = one.condition is not None and one.condition.outcome_name == other.name
-        read = one.design._same_row_columns | (set() if is_named else one.conditions_read)
+        read = one.design._same_row_columns | (set() if one.selection else one.conditions_read)
         for column in (read & other.design._outcome_columns) - {other.name}:
             raise ModelError(
                 f"A simulated {other.name} gives no {column!r}, which {one.name!r} depends on. "
@@ -47,12 +46,23 @@ def simulated(
 ) -> PanelData:
     _require_columns(equations)
     mean, shape = np.asarray(params["mean"]), table.observed.shape
-    cov = _completed(function.cov(np.asarray(params["scale"])), function.pairs)
+    cov = completed(function.cov(np.asarray(params["scale"])), function.pairs)
     errors = rng.multivariate_normal(np.zeros(len(cov)), cov, shape, method="eigh")
+    latent = {}
     for k in in_causal_order(equations):
-        rows = (one := equations[k]).seen(table)
-        latent = one.design.matrix(rows) @ function.own(mean, k) + errors[..., k]
-        values = one.outcome.observed(latent, function.cuts(mean, k))
+        if (one := equations[k]).condition and one.selection:
+            source, *limits = one.selection
+            cuts = function.cuts(mean, source)
+            low, high = (
+                cuts[int(end)] if len(cuts) and np.isfinite(end) else end for end in limits
+            )
+            is_seen = (low < latent[source]) & (latent[source] < high) & table.observed
+            is_seen &= rng.random(shape) < one.share_seen
+            if not np.array_equal(is_seen, one.seen(table).observed):
+                table = one.condition.with_outcome(table, is_seen.astype(int))
+        rows = one.seen(table)
+        latent[k] = one.design.matrix(rows) @ function.own(mean, k) + errors[..., k]
+        values = one.outcome.observed(latent[k], function.cuts(mean, k))
         values = values if one.condition is None else np.where(rows.observed, values, np.nan)
         table = one.design.with_outcome(table, np.asarray(values))
     return table

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from jaxsim.models.panel._panel_errors import correlation
 from jaxsim.models.panel._system_identification import require_correlations
 from jaxsim.models.panel._system_likelihood import SystemLikelihood
 from jaxsim.models.panel._system_rows import SeenEquation, in_causal_order
-from jaxsim.models.panel._system_simulation import simulated
+from jaxsim.models.panel._system_simulation import completed, simulated
 from jaxsim.models.rectangle._canonical import Layout
 from jaxsim.runtime import Padding
 
@@ -31,8 +31,10 @@ class SystemSpecification(GroupedSpecification):
 
     def __init__(self, equations: Sequence[SeenEquation], data: PanelData) -> None:
         super().__init__(None, None, "row")
-        self.equations, self._fitted = equations, data
+        self.equations, self._held = equations, {}
         require_distinct([one.name for one in equations])
+        for one in equations:
+            one.find_selection(equations, data)
         in_causal_order(equations)
         seen = np.stack([one.seen(data).observed[data.weights > 0].ravel() for one in equations])
         self._together = seen @ seen.T
@@ -85,10 +87,18 @@ class SystemSpecification(GroupedSpecification):
                 one.seen(data), self.log_likelihood.own(arrays["x"], k), self.processes
             )
             means, sigmas = [*means, *mean, *cuts], sigmas + [sigma] * one.outcome.has_sigma
-        return {
-            "mean": np.array(means),
-            "scale": np.pad(sigmas, (0, len(self.log_likelihood.pairs))),
-        }
+        pairs, matrix = self.log_likelihood.pairs, np.eye(len(self.equations))
+        for (j, k), value in self._held.items():
+            matrix[j, k] = matrix[k, j] = value
+        matrix = completed(matrix, list(self._held))
+        return {"mean": np.array(means), "scale": np.array([*sigmas, *(matrix[p] for p in pairs)])}
+
+    def with_fixed(self, values: Mapping[str, float]) -> "SystemSpecification":
+        """The free correlations then start where the matrix is positive definite."""
+        named = zip(self.function.parameters[::-1], self.log_likelihood.pairs[::-1], strict=False)
+        other = copy.copy(self)
+        other._held = {pair: values[p.name] for p, pair in named if values.get(p.name)}
+        return other if other._held else self
 
     def check(self, start: PyTree, arrays: PyTree, free: Bool[np.ndarray, " param"]) -> None:
         if not self.processes.is_shared:
@@ -129,13 +139,15 @@ class SystemSpecification(GroupedSpecification):
         yield table
 
     def given_selection(self) -> "SystemSpecification":
-        if all(one.condition is None for one in self.equations):
+        if not any(one.is_selected for one in self.equations):
             super().given_selection()
-        other, each = (
-            copy.copy(self),
-            (one.selection(self.equations, self._fitted) for one in self.equations),
-        )
-        other.log_likelihood = dataclasses.replace(self.log_likelihood, selections=tuple(each))
+        for one in (one for one in self.equations if one.is_selected and not one.selection):
+            raise ModelError(
+                f"selected=True needs {one.name!r} to be seen for neighbouring categories of one "
+                "outcome that is always seen, or wherever one is not censored."
+            )
+        other, each = copy.copy(self), tuple(one.selection for one in self.equations)
+        other.log_likelihood = dataclasses.replace(self.log_likelihood, selections=each)
         return other
 
     def label_predictions(self, values: np.ndarray, data: Any) -> pd.DataFrame:
