@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, PyTree
 
 from jaxsim.data import PanelData, among, refuse
+from jaxsim.errors import ModelError
 from jaxsim.models.base._functions import Parameter
 from jaxsim.models.base._grouped import GroupedSpecification
 from jaxsim.models.base._model import padding_of, require_distinct
