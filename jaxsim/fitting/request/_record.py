@@ -59,7 +59,8 @@ class Job(NamedTuple):
         """The problem's units, or other arrays of theirs, on the fit's devices."""
         arrays = self.problem.data if arrays is None else arrays
         padding = self.spec.padding(self.data)
-        tuning = Tuning.PLAIN_SUMS if self.problem.log_likelihood is None else Tuning.USUAL
+        is_plain = self.problem.log_likelihood is None or self.problem.function.has_short_sums
+        tuning = Tuning.PLAIN_SUMS if is_plain else Tuning.USUAL
         weights = np.asarray(self.problem.weights)
         return Runner(arrays, weights, padding, self.hardware, tuning=tuning)
 

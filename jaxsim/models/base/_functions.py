@@ -80,6 +80,11 @@ class ModelFunction(eqx.Module):
         return type(self).predict is not ModelFunction.predict
 
     @property
+    def has_short_sums(self) -> bool:
+        """Whether its work is many sums of a few terms, which are quickest when left plain."""
+        return False
+
+    @property
     def latent_classes(self) -> tuple[str, ...]:
         return ()
 

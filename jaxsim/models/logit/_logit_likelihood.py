@@ -53,6 +53,10 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
     def is_nearly_concave(self) -> bool:
         return self.is_linear and not self.mixing.bounded
 
+    @property
+    def has_short_sums(self) -> bool:
+        return self.kernel is not None and self.n_dims > 0
+
     def _converted(self, values: Array, convert: Callable[[Kernel, Array], Array]) -> Array:
         if self.kernel is None or not self.kernel.shared_out:
             return values
