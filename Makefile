@@ -34,7 +34,7 @@ notebooks: $(VENV)/test.stamp $(VENV)/docs.stamp
 	cp build/notebooks/*.ipynb notebooks
 
 studies: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -m study -s $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m study -rP $(ARGS)
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
