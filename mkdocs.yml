@@ -36,11 +36,13 @@ plugins:
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
             extensions: [docs/tools/docstrings.py]
-            filters: ["!^_", "!^specify$"]
+            filters: ["!^_", "!^(program|simulator|specify)$"]
             inherited_members: true
+            line_length: 96
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_if_no_docstring: true
             show_root_heading: true

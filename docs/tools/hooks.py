@@ -44,7 +44,9 @@ def on_page_markdown(markdown: str, **_: object) -> str:
 
 
 def _every_export(match: re.Match[str]) -> str:
-    names = importlib.import_module(match[1]).__all__
+    module = importlib.import_module(match[1])
+    # Functions such as fit come before the classes of their options and results.
+    names = sorted(module.__all__, key=lambda name: isinstance(getattr(module, name), type))
     return "\n\n".join(f"::: {match[1]}.{name}" for name in names)
 
 
@@ -57,4 +59,6 @@ def _as_mathml(match: re.Match[str]) -> str:
     formula = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
     # The converter takes \sim for a letter, which would leave no space round it.
     formula = formula.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")
+    # Nor does it leave any between a function's name and a bare argument.
+    formula = re.sub(r"(<mi>(?:exp|log)</mi>)(?=<m[is])", r'\1<mspace width="0.167em"/>', formula)
     return f'<{match[1]} class="arithmatex">{formula}</{match[1]}>'

@@ -81,11 +81,13 @@ class _Linear(_Regression):
 
     @full_precision
     def score(self, estimates: Vector, data: PyTree) -> Vector:
+        """The mean of the estimating equations, which is zero at these data's own estimates."""
         y, x = self._design(data)
         residuals, count = y - x @ estimates[:-1], (x != 0).any(axis=1).sum()
         return jnp.append(residuals @ x, residuals @ residuals - count * estimates[-1] ** 2) / count
 
     def names(self, data: PyTree) -> list[str]:
+        """A name for each of the estimates."""
         return [*self._rows(data)[1], "sigma"]
 
 
@@ -146,10 +148,12 @@ class BinaryLogit(_OnColumns):
 
     @full_precision
     def score(self, estimates: Vector, data: PyTree) -> Vector:
+        """The mean of the estimating equations, which is zero at these data's own estimates."""
         y, x = self._design(data)
         return (y - jax.nn.sigmoid(x @ estimates)) @ x / len(y)
 
     def names(self, data: PyTree) -> list[str]:
+        """A name for each of the estimates."""
         return list(self._rows(data)[1])
 
 
@@ -175,6 +179,7 @@ class Auxiliary(eqx.Module):
 
     @full_precision
     def score(self, estimates: Vector, data: PyTree) -> Vector:
+        """The mean of the estimating equations, which is zero at these data's own estimates."""
         params_at = flattened(jax.tree.map(jnp.asarray, self.start))[1]
         each = jax.vmap(self.log_likelihood, (None, 0, 0))
         return jax.grad(lambda x: each(params_at(x), data, self._draws(data)).mean())(estimates)

@@ -58,14 +58,17 @@ class Result:
 
     @property
     def params(self) -> pd.Series:
+        """The estimates by name, with any fixed values."""
         return self._estimates.params
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors of ``params``."""
         return self._estimates.bse
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error: the z of the summary."""
         return self.params / self.bse
 
     @property
@@ -110,14 +113,17 @@ class Result:
 
     @property
     def aic(self) -> float:
+        """``2 * n_params - 2 * llf``."""
         return self._estimates.aic
 
     @property
     def bic(self) -> float:
+        """``log(nobs) * n_params - 2 * llf``."""
         return self._estimates.bic
 
     @property
     def converged(self) -> bool:
+        """Whether the fit succeeded. If it did not, ``message`` says why."""
         return self._estimates.outcome.converged
 
     @property
@@ -140,6 +146,7 @@ class Result:
 
     @property
     def method(self) -> str:
+        """The name of the estimator, such as ``"msl"``."""
         return self._estimates.outcome.method
 
     @property

@@ -13,6 +13,8 @@ Vector = Float[Array, " entry"]
 
 
 class FixedPoint(NamedTuple):
+    """What :func:`fixed_point` returns."""
+
     x: Vector
     """NaN unless it has converged."""
     converged: Bool[Array, ""]

@@ -24,7 +24,9 @@ class Problem(eqx.Module):
     log_likelihood: Any
     """``log_likelihood(params, unit, uniforms)``, a callable module, or ``None``."""
     start: PyTree
+    """Starting values, in the form that ``log_likelihood`` takes."""
     data: PyTree
+    """The arrays, each with the units on its first axis."""
     weights: Float[Array, " unit"]
     moments: Any = None
     """In a model without a likelihood, what takes its place."""
