@@ -41,6 +41,27 @@ def test_wald_and_likelihood_ratio_are_those_of_statsmodels():
         small.lr_test(large)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [lambda f: jaxsim.PanelProbit(f, errors="independent"), lambda f: jaxsim.System({f: "binary"})],
+)
+def test_a_likelihood_ratio_says_when_rows_are_dependent(model):
+    frame = panel_frame(0, 600, 1).astype({"up": int})
+
+    def note(n_copies):
+        data = jaxsim.PanelData(pd.concat([frame] * n_copies, ignore_index=True), unit="unit")
+        large, small = (jaxsim.fit(model(formula), data) for formula in ("up ~ x", "up ~ 1"))
+        held = large.refit(fixed={large.params.index[-1]: 0.5})
+        assert large.lr_test(held).note == large.lr_test(small).note
+        return large.lr_test(small).note
+
+    # Copies divide the Hessian's variance by their number, and leave the sandwich as it was.
+    probit = smf.probit("up ~ x", frame)
+    robust, plain = (probit.fit(disp=0, cov_type=kind).bse["x"] for kind in ("HC0", "nonrobust"))
+    assert note(1) == ""
+    assert f"is {4 * (robust / plain) ** 2:.1f} times" in note(4)
+
+
 def test_variances_on_their_boundary_give_a_mixture():
     logit, one, two = (
         jaxsim.fit(jaxsim.Logit("a + b + c"), DATA),

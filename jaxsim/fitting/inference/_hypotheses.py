@@ -22,6 +22,8 @@ _Fit = TypeVar("_Fit")
 _PROJECTIONS = 20_000
 # Simulated log-likelihoods of nested models may cross by about this much.
 _NOISE = 1.0
+# Beyond this, a test of one restriction at 5% rejects a true one more than 11% of the time.
+_LARGE_DESIGN_EFFECT = 1.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -168,6 +170,21 @@ def _require_comparable(estimates: Estimates, restricted: Estimates) -> None:
         )
 
 
+def _design_effect(estimates: Estimates, restricted: Estimates) -> float:
+    """The mean eigenvalue of the tested parameters' sandwich variance over their Hessian variance.
+
+    It is about the factor by which dependent or overdispersed rows inflate a likelihood ratio.
+    """
+    is_in_both = estimates.params.index.isin(restricted.params.index[~restricted.point.fixed])
+    places = np.flatnonzero(~estimates.point.fixed & ~is_in_both)
+    robust, plain = (
+        np.nan_to_num(Estimates.of(estimates.fit, kind, None).cov[np.ix_(places, places)])
+        for kind in ("robust", "hessian")
+    )
+    weighting, rank = inverse_variance(plain)
+    return float(np.sum(weighting * robust) / max(rank, 1))
+
+
 def lr_test(estimates: Estimates, restricted: Estimates) -> Test:
     _require_comparable(estimates, restricted)
     larger, smaller = estimates.outcome, restricted.outcome
@@ -205,6 +222,11 @@ def lr_test(estimates: Estimates, restricted: Estimates) -> Test:
         )
     if estimates.fit.has_weights():
         notes.append("It takes weights as counts. For sampling weights, use wald_test.")
+    elif not spreads and (ratio := _design_effect(estimates, restricted)) > _LARGE_DESIGN_EFFECT:
+        notes.append(
+            f"The sandwich variance of what is tested is {ratio:.1f} times the Hessian's, as when "
+            "a unit's rows are dependent, so the p-value is too small. Use wald_test."
+        )
     if estimates.cluster is not None:
         notes.append("It takes units as independent. For clusters, use wald_test.")
     return Test("Likelihood ratio test", statistic, df, float(pvalue), " ".join(notes))
