@@ -17,16 +17,25 @@ LOG_WEIGHTS = stats.norm.logpdf(Z) + np.log(Z[1] - Z[0])
 COEFFICIENT = {
     "normal": lambda m, s: m + s * Z,
     "lognormal": lambda m, s: np.exp(m + s * Z),
-    "censored_normal": lambda m, s: np.maximum(m + s * Z, 0),
     "uniform": lambda m, s: m + s * (2 * stats.norm.cdf(Z) - 1),
     "triangular": lambda m, s: m + s * stats.triang(0.5, -1, 2).ppf(stats.norm.cdf(Z)),
 }
+POINTS, WIDTHS = np.polynomial.legendre.leggauss(300)
+
+
+def nodes(kind, m, s):
+    """A coefficient's values and their log weights."""
+    if kind != "censored_normal":
+        return COEFFICIENT[kind](m, s), LOG_WEIGHTS
+    # The mass at zero stands apart: on a long panel, a grid across the kink gets the slope wrong.
+    positive = 7.5 * (POINTS + 1)
+    log_weights = stats.norm.logpdf(positive, m, s) + np.log(7.5 * WIDTHS)
+    return np.append(0, positive), np.append(stats.norm.logcdf(-m / s), log_weights)
 
 
 def distance_and_errors(result, exact):
     """The exact maximum's distance from the estimates in standard errors, and those errors."""
     x = result.params.to_numpy()
-    # A wide step smooths over the grid's own kinks, and is still small beside a standard error.
     cov = np.linalg.inv(-numdiff.approx_hess(x, exact, result.bse.to_numpy() / 4))
     errors = np.sqrt(np.diag(cov))
     distance = np.abs(cov @ numdiff.approx_fprime(x, exact, 1e-3, centered=True) / errors).max()
@@ -50,23 +59,27 @@ def mixed_logit(kind, n_people, n_cases, seed=0):
     gaps = gaps - gaps[frame.chosen.to_numpy().reshape(-1, 4)][:, None]
 
     def exact(x):
-        utility = gaps[..., :1] * COEFFICIENT[kind](x[0], x[2]) + gaps[..., 1:] * x[1]
+        values, log_weights = nodes(kind, x[0], x[2])
+        utility = gaps[..., :1] * values + gaps[..., 1:] * x[1]
         logs = -np.log(np.exp(np.minimum(utility, 700)).sum(axis=1))
         by_person = logs.reshape(n_people, n_cases, -1).sum(axis=1)
-        return special.logsumexp(by_person + LOG_WEIGHTS, axis=1).sum()
+        return special.logsumexp(by_person + log_weights, axis=1).sum()
 
     return jaxsim.MixedLogit("a + b", random={"a": kind}), choice_data(frame), exact
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_censored_coefficient_on_a_long_panel_warns(seed):
+def test_a_censored_coefficient_on_a_long_panel_is_accurate_or_warns(seed):
     model, data, exact = mixed_logit("censored_normal", 40, 100, seed)
-    with pytest.warns(jaxsim.SimulationWarning, match="limit"):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxsim.SimulationWarning)
         result = jaxsim.fit(model, data, n_draws=jaxsim.AutoDraws(limit=1024), cov="hessian")
     distance, errors = distance_and_errors(result, exact)
-    assert result.converged and distance < 0.25
-    # Too few draws cross the kink for a close curvature, which is what the warning says.
-    np.testing.assert_allclose(result.bse, errors, rtol=0.3)
+    # Too few draws may cross the kink for a close curvature, and the fit must then say so.
+    has_warned = any("limit" in str(warning.message) for warning in caught)
+    assert result.converged and distance < (0.25 if has_warned else 0.05)
+    np.testing.assert_allclose(result.bse, errors, rtol=0.3 if has_warned else 0.05)
+    assert_converged(model, data, exact)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -85,7 +98,7 @@ def test_equations_see_the_curvature_at_a_censored_coefficient_s_kink(method, se
     ("kind", "n_people", "n_cases"),
     [
         (kind, *size)
-        for kind in COEFFICIENT
+        for kind in [*COEFFICIENT, "censored_normal"]
         for size in [(2000, 1), (300, 6), (40, 100)]
         if (kind, size[1]) != ("censored_normal", 100)
     ],
