@@ -34,7 +34,7 @@ def multinomial(seed, n_units=N_UNITS):
 
 
 def large_multinomial(seed):
-    """Two accepted draws multiply the variances by six, so 2,000 units are a small sample."""
+    """Two accepted draws multiply the variances by 5 to 10, so 2,000 units are a small sample."""
     return multinomial(seed, 4 * N_UNITS)
 
 
