@@ -45,15 +45,22 @@ def _split(number: Words, base: Counts) -> tuple[Words, Words]:
 
 
 def _later_digits(seeds: Words, base: Counts, n_digits: int, rest: Words, first: Words) -> Words:
-    """The cell of each point, in bases that all have this many digits."""
+    """The cell of each point, in bases that all have this many digits.
 
-    def append(position: Array, state: tuple[Words, Words]) -> tuple[Words, Words]:
-        (rest, digit), cell = _split(state[0], base), state[1]
+    A digit joins its cell only in the next turn. XLA would otherwise hash the cells in place, and
+    it does not vectorise a kernel that overwrites what it reads.
+    """
+
+    def scramble(position: Array, state: tuple[Words, Words, Words]) -> tuple[Words, Words, Words]:
+        rest, earlier, latest = state
+        (rest, digit), cell = _split(rest, base), earlier * base + latest
         shift = keyed_hash(cell + (position.astype(np.uint32) << 24), seeds[1], seeds[0])
         slope = 1 + _scale(mix(shift), base - 1)
-        return rest, cell * base + near_remainder(slope * digit + _scale(shift, base), base)
+        return rest, cell, near_remainder(slope * digit + _scale(shift, base), base)
 
-    return jax.lax.fori_loop(np.int32(1), np.int32(n_digits), append, (rest, first))[1]
+    start = rest, jnp.zeros_like(first), first
+    _, earlier, latest = jax.lax.fori_loop(np.int32(1), np.int32(n_digits), scramble, start)
+    return earlier * base + latest
 
 
 def halton(
