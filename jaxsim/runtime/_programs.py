@@ -5,12 +5,14 @@ which is let go when the program has long been unused. No other cache is touched
 """
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import enum
 import functools
+import gc
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -30,6 +32,7 @@ from jaxsim.runtime._threads import in_background
 # A large one takes about 12 MB, and 150 of the 65,530 memory maps that Linux allows.
 _MOST_PROGRAMS = 48
 _HAS_FFT: weakref.WeakKeyDictionary[core.Jaxpr, bool] = weakref.WeakKeyDictionary()
+_PAUSE_LOCK, _WAS_COLLECTING = threading.Lock(), []
 
 
 class Tuning(enum.Enum):
@@ -82,6 +85,23 @@ def _executable(
         return lowered.compile()
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A trace makes so many objects that Python would search its whole heap for garbage.
+
+    The setting is the process's, so the last of overlapping traces restores what the first found.
+    """
+    with _PAUSE_LOCK:
+        _WAS_COLLECTING.append(gc.isenabled())
+        gc.disable()
+    try:
+        yield
+    finally:
+        with _PAUSE_LOCK:
+            if _WAS_COLLECTING.pop():
+                gc.enable()
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Skeleton:
@@ -116,12 +136,12 @@ class _Program:
 
     def trace(self, own: list[Array | None], shared: list[Array | None]) -> jax.stages.Traced:
         """JAX traces anew only if its settings have changed."""
-        with self._lock, jax.enable_x64(True):
+        with self._lock, jax.enable_x64(True), _without_collecting():
             return self._jitted.trace(own, shared)
 
     def compile(self, traced: jax.stages.Traced) -> concurrent.futures.Future[jax.stages.Compiled]:
         """On another thread, and only once."""
-        with self._lock, jax.enable_x64(True):
+        with self._lock, jax.enable_x64(True), _without_collecting():
             if self._latest is None or self._latest[0] is not traced.jaxpr:
                 options = _options(traced, self._tuning)
                 self._latest = traced.jaxpr, in_background(_executable, traced.lower(), options)
