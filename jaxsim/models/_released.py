@@ -16,9 +16,10 @@ from jaxsim.models.base._functions import Adapted, AdaptedLikelihood
 from jaxsim.models.base._proposal import logistic
 from jaxsim.models.latent_class import _class_likelihood
 from jaxsim.models.logit._logit_likelihood import LogitLikelihood
-from jaxsim.models.mixture._adapted_mixture import AdaptedMixture, Site
+from jaxsim.models.mixture._adapted_mixture import AdaptedMixture
 from jaxsim.models.mixture._mixing import Shifts as Shifts
 from jaxsim.models.mixture._mixing import build_mixing
+from jaxsim.models.mixture._site import Site
 from jaxsim.simulators import cholesky_with_inverse, log_mean_exp
 
 AdaptedEffect = AdaptedLogit = AdaptedMixture

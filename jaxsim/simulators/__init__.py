@@ -6,9 +6,10 @@ from jaxsim.simulators._affine import PerDraw as PerDraw
 from jaxsim.simulators._affine import Placement as Placement
 from jaxsim.simulators._affine import affine_derivatives as affine_derivatives
 from jaxsim.simulators._affine import chain as chain
+from jaxsim.simulators._affine import linear_derivatives as linear_derivatives
 from jaxsim.simulators._affine import pair_numbers as pair_numbers
+from jaxsim.simulators._affine import pairs as pairs
 from jaxsim.simulators._affine import take as take
-from jaxsim.simulators._affine import with_normal_density as with_normal_density
 from jaxsim.simulators._autodiff_terms import added_terms as added_terms
 from jaxsim.simulators._autodiff_terms import autodiff_terms as autodiff_terms
 from jaxsim.simulators._autodiff_terms import case_terms as case_terms

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsim.simulators._blocks import DrawBlocks, log_mean_derivatives
 
 Derivatives = tuple[Float[Array, ""], Float[Array, " param"], Float[Array, "param param"]]
+Features = Callable[[Array], tuple[Float[Array, "dim draw"], Float[Array, " draw"] | int]]
 
 
 class Placement(NamedTuple):
@@ -90,43 +92,80 @@ def chain(
     return draw._replace(score=take(draw.score, source) * slopes, hessian=hessian)
 
 
-def with_normal_density(draw: PerDraw, n_latent: int, z: Float[Array, "dim draw"]) -> PerDraw:
-    """With further latent values that have only a standard normal density, less its constant."""
-    n_shared, own = len(draw.score) - n_latent, n_latent + np.arange(len(z))
-    numbers = pair_numbers(n_latent + len(z), n_shared)
-    old = np.delete(np.arange(len(numbers)), own)
-    source, curvature = np.zeros((2, numbers.max() + 1), int)
-    source[numbers[old, :n_latent]] = 1 + pair_numbers(n_latent, n_shared)[:, :n_latent]
-    curvature[numbers[own, own]] = -1
-    kept = take(draw.hessian, np.maximum(source - 1, 0))
-    hessian = jnp.where(source[:, None] > 0, kept, curvature[:, None].astype(z.dtype))
-    score = jnp.concatenate([draw.score[:n_latent], -z, draw.score[n_latent:]])
-    return draw._replace(value=draw.value - (z**2).sum(axis=0) / 2, score=score, hessian=hessian)
-
-
-def affine_derivatives(
+def linear_derivatives(
     place: Callable[[Array], Placement],
     params: Float[Array, " param"],
-    features: Callable[[Array], tuple[Float[Array, "dim draw"], Any]],
+    features: Features,
     integrand: Callable[[Array, Array, Array], PerDraw],
     draws: DrawBlocks,
-    *,
-    is_linear: bool,
 ) -> Derivatives:
     """The value, score and Hessian of one unit's log mean integrand.
 
     Parameters
     ----------
+    place
+        A linear function of the parameters.
     features
         Maps a block of uniforms to its noise, and to log weights that hold no parameter.
     integrand
         Takes the latent values ``(latent, draw)``, the shared ones and the noise.
-    is_linear
-        Whether ``place`` is linear, so that it adds no curvature of its own.
     """
-    # Its value and its derivatives share one trace.
-    place = jax.jit(place, inline=True)
-    at = place(params)
+
+    def entries(x: Array) -> tuple[Float[Array, " entry"], Placement]:
+        return ravel_pytree(at := place(x))[0], at
+
+    jacobian, at = jax.jacfwd(entries, has_aux=True)(params)
+    value, gradient, second = _in_entries(at, features, integrand, draws)
+    inner, mean = jacobian[:-1], gradient @ jacobian[:-1]
+    return value, mean + jacobian[-1], inner.T @ second @ inner - mean[:, None] * mean
+
+
+def affine_derivatives(
+    place: Callable[[Array], tuple[Placement, PyTree]],
+    params: Float[Array, " param"],
+    features: Features,
+    integrand: Callable[[PyTree, Array, Array, Array], PerDraw],
+    draws: DrawBlocks,
+) -> Derivatives:
+    """:func:`linear_derivatives` for any smooth ``place``.
+
+    That also gives some arrays, which count as constants and which the integrand takes first.
+    """
+
+    def simulated(at: Placement, constants: PyTree) -> tuple[Array, Array, Array]:
+        return _in_entries(at, features, functools.partial(integrand, constants), draws)
+
+    @jax.custom_jvp
+    def with_gradient(at: Placement, constants: PyTree) -> tuple[Array, Float[Array, " entry"]]:
+        return simulated(at, constants)[:2]
+
+    @with_gradient.defjvp
+    def _(primals: tuple[Placement, PyTree], tangents: tuple[Placement, PyTree]) -> PyTree:
+        (value, gradient, second), change = simulated(*primals), ravel_pytree(tangents[0])[0]
+        rise = gradient @ change[:-1]
+        return (value, gradient), (rise + change[-1], second @ change[:-1] - gradient * rise)
+
+    # The draws are summed inside the derivative, so that the placement is computed only once.
+    def score_at(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        at, pull_back, constants = jax.vjp(place, x, has_aux=True)
+        value, gradient = with_gradient(at, jax.lax.stop_gradient(constants))
+        (score,) = pull_back(ravel_pytree(at)[1](jnp.append(gradient, 1)))
+        return score, (value, score)
+
+    hessian, (value, score) = jax.jacfwd(score_at, has_aux=True)(params)
+    return value, score, hessian
+
+
+def _in_entries(
+    at: Placement,
+    features: Features,
+    integrand: Callable[[Array, Array, Array], PerDraw],
+    draws: DrawBlocks,
+) -> tuple[Float[Array, ""], Float[Array, " entry"], Float[Array, "entry entry"]]:
+    """The log mean, and the weighted means of ``g`` and of ``H + g g'``.
+
+    The entries are those of the matrix, and then the shared values.
+    """
     (n_latent, n_features), n_shared = at.matrix.shape, len(at.shared)
     rows, columns = pairs(n_latent, n_shared)
     left, right = pairs(n_features)
@@ -154,20 +193,7 @@ def affine_derivatives(
 
     value, moments = log_mean_derivatives(kernel, draws)
     in_first, in_second = _places(n_latent, n_features, n_shared)
-    gradient = jnp.append(take(moments, in_first), 1)
-
-    def flat_place(x: Array) -> Float[Array, " entry"]:
-        matrix, shared, constant = place(x)
-        return jnp.concatenate([matrix.ravel(), shared, constant[None]])
-
-    def with_score(x: Array) -> tuple[Array, Array]:
-        entries, pull_back = jax.vjp(flat_place, x)
-        return entries, jnp.zeros_like(x) if is_linear else pull_back(gradient)[0]
-
-    jacobian, curvature = jax.jacfwd(with_score)(params)
-    inner, mean = jacobian[:-1], gradient[:-1] @ jacobian[:-1]
-    hessian = inner.T @ take(moments, in_second) @ inner - mean[:, None] * mean
-    return value + at.constant, mean + jacobian[-1], hessian + curvature
+    return value + at.constant, take(moments, in_first), take(moments, in_second)
 
 
 def _places(n_latent: int, n_features: int, n_shared: int) -> tuple[np.ndarray, np.ndarray]:

@@ -175,7 +175,10 @@ def utility_terms(
 
 
 def _outer(mean: Float[Array, "case column draw"], rows: np.ndarray, columns: np.ndarray) -> Array:
-    return functools.reduce(operator.add, (take(m, rows) * take(m, columns) for m in mean))
+    """The sum over cases. A gather for each would keep XLA from making it one kernel."""
+    n = int(columns.max(initial=-1)) + 1
+    whole = functools.reduce(operator.add, (m[:, None] * m[:n] for m in mean))
+    return take(whole.reshape(-1, mean.shape[2]), rows * n + columns)
 
 
 def _in_chunks(

@@ -23,8 +23,8 @@ from jaxsim.simulators import (
     PerDraw,
     Placement,
     Rivals,
-    affine_derivatives,
     case_terms,
+    linear_derivatives,
     log_choice_probabilities,
     mean_probabilities,
     panel_terms,
@@ -261,7 +261,7 @@ class LogitLikelihood(MixtureLikelihood, LogitMixture):
             return self.mixing.base(block.T), 0
 
         blocks = DrawBlocks.of(uniforms)
-        return affine_derivatives(place, flat, features, integrand, blocks, is_linear=True)
+        return linear_derivatives(place, flat, features, integrand, blocks)
 
     def _exact_derivatives(self, params: PyTree, unit: PyTree) -> Derivatives:
         mean = params["mean"]

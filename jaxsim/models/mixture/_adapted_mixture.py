@@ -9,7 +9,7 @@ log-concave, and otherwise come from :class:`Components` that were fitted to its
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsim.models.base._functions import Adapted, AdaptedLikelihood
 from jaxsim.models.base._proposal import logistic, posterior_mode, semidefinite
-from jaxsim.models.mixture._components import Components, fitted_components
+from jaxsim.models.mixture._components import fitted_components
 from jaxsim.models.mixture._mixing import Mixing
 from jaxsim.models.mixture._overflow import without_overflow, without_overflow_in_gradient
+from jaxsim.models.mixture._site import Site, times
 from jaxsim.simulators import (
     Derivatives,
     DrawBlocks,
@@ -32,53 +33,18 @@ from jaxsim.simulators import (
     cholesky_with_inverse,
     log_mean_exp,
     pair_numbers,
-    with_normal_density,
     with_two_derivatives,
 )
 
 _DRAWS_FOR_A_QUADRATIC = 16
 _MOST_STIFFENING = 30
 _MOST_DIMS_FOR_FEW_DRAWS = 2
+_Place = Callable[[Float[Array, " param"]], tuple[Placement, PyTree]]
+_Integrand = Callable[[PyTree, Array, Array, Array], PerDraw]
 
 
-class Site(NamedTuple):
-    """The log-likelihood's slope in the latent coefficients: ``natural - information @ values``.
-
-    The values are those coefficients and then the shared ones. The base draws, as functions of
-    standard normals ``z``, are taken to be ``offset + gain * z``, or else ``z`` itself.
-    """
-
-    natural: Float[Array, " row"]
-    information: Float[Array, "row value"]
-    offset: Float[Array, " dim"] | None = None
-    gain: Float[Array, " dim"] | None = None
-    components: Components | None = None
-
-    def quadratic(self, at: Placement) -> tuple[Float[Array, " dim"], Float[Array, "dim dim"]]:
-        """The log posterior's slope at zero, and its precision."""
-        location, loadings = at.matrix[:, 0], at.matrix[:, 1:]
-        if self.offset is not None and self.gain is not None:
-            location, loadings = location + loadings @ self.offset, loadings * self.gain
-        slope = self.natural - self.information @ jnp.concatenate([location, at.shared])
-        information = loadings.T @ self.information[:, : len(location)] @ loadings
-        return slope @ loadings, information + np.eye(len(information), dtype=slope.dtype)
-
-    def plus(self, natural: Array, information: Array) -> "Site":
-        """With a further quadratic. Its information may leave out the shared values."""
-        spare = (0, 0), (0, self.information.shape[1] - information.shape[1])
-        total = self.information + jnp.pad(information, spare)
-        return self._replace(natural=self.natural + natural, information=total)
-
-    def frame(self, at: Placement, *, is_lower: bool) -> tuple[Float[Array, " dim"], Array, Array]:
-        """The normal's centre, a triangular factor of its covariance, and that factor's inverse.
-
-        Components need the lower factor, which is shaped as the loadings are. Another would turn
-        them as the correlations change, and add noise to the derivatives.
-        """
-        slope, precision = self.quadratic(at)
-        turned = np.s_[::-1, ::-1] if is_lower else np.s_[:, :]
-        inverse, factor = (x[turned].T for x in cholesky_with_inverse(precision[turned]))
-        return factor @ (slope @ factor), factor, inverse
+def _log_determinant(triangular: Float[Array, "dim dim"]) -> Float[Array, ""]:
+    return jnp.log(jnp.where(np.eye(len(triangular), dtype=bool), triangular, 1)).sum()
 
 
 def _stiffening(
@@ -199,7 +165,7 @@ class AdaptedMixture(AdaptedLikelihood):
         site = site if part is None else site.plus(*part)
         centre, factor, _ = site.frame(at, is_lower=site.components is not None)
         normals = jnp.concatenate([centre[:, None], factor], axis=1)
-        constant += jnp.log(jnp.where(np.eye(self.n_dims, dtype=bool), factor, 1)).sum()
+        constant += _log_determinant(factor)
         first, spreads = np.eye(1, self.n_dims + 1, dtype=matrix.dtype), []
         if len(bounded):
             spreads = [matrix[bounded, bounded + 1][:, None] * first]
@@ -258,22 +224,60 @@ class AdaptedMixture(AdaptedLikelihood):
         prior = jnp.zeros_like(draw.score).at[n_rows : len(diagonal)].set(z)
         return draw._replace(value=draw.value - sum(z**2) / 2, score=draw.score - prior)
 
+    def _with_normals(
+        self, params_at: Callable[[Array], PyTree], unit: Adapted
+    ) -> tuple[_Place, _Integrand]:
+        """The log integrand as a function of all the rows of :meth:`_proposed`."""
+        terms = self.mixture.terms(unit.unit)
+
+        def integrand(_: None, latent: Array, shared: Array, _noise: Array) -> PerDraw:
+            draw = self._through_links(terms(self._coefficients(latent), shared), latent)
+            is_safe = self.mixture.is_nearly_concave
+            return draw if is_safe else without_overflow(draw, self._split(latent)[1])
+
+        return lambda flat: (self._proposed(params_at(flat), unit), None), integrand
+
+    def _less_site(
+        self, params_at: Callable[[Array], PyTree], unit: Adapted
+    ) -> tuple[_Place, _Integrand]:
+        """The same in half as many rows, if the frame is exactly the site times the prior.
+
+        That product is then a constant times a standard normal density of the noise. Only the
+        log-likelihood less the site's quadratic has derivatives that differ among the draws.
+        """
+        site, terms = unit.proposal, self.mixture.terms(unit.unit)
+
+        def place(flat: Array) -> tuple[Placement, tuple[Array, Array, Array]]:
+            matrix, shared, constant = at = self.mixture.place(params_at(flat), unit.unit)
+            centre, factor, _ = site.frame(at, is_lower=site.components is not None)
+            mode = matrix[:, 0] + times(matrix[:, 1:], centre)
+            # Any origin gives the same sum. Near the draws, no large terms cancel.
+            origin = jax.lax.stop_gradient(mode)
+            height = site.rise(origin, mode, shared) - (centre**2).sum() / 2
+            constant += height + _log_determinant(factor)
+            matrix = jnp.column_stack([mode, matrix[:, 1:] @ factor])
+            return Placement(matrix, shared, constant), (origin, centre, factor)
+
+        def integrand(frame: PyTree, latent: Array, shared: Array, noise: Array) -> PerDraw:
+            origin, centre, factor = frame
+            draw = self.mixture.through_link(terms, latent, shared)
+            fitted = site.terms(origin, latent, shared)
+            value = draw.value - fitted.value - (noise**2).sum(axis=0) / 2
+            score, hessian = draw.score - fitted.score, draw.hessian - fitted.hessian
+            draw = draw._replace(value=value, score=score, hessian=hessian)
+            is_safe = self.mixture.is_nearly_concave
+            return draw if is_safe else without_overflow(draw, centre[:, None] + factor @ noise)
+
+        return place, integrand
+
     def derivatives(
         self, params: PyTree, unit: Adapted, uniforms: Float[Array, "draw dim"] | DrawBlocks
     ) -> Derivatives:
         """The value, score and Hessian."""
-        terms, (flat, unravel) = self.mixture.terms(unit.unit), ravel_pytree(params)
-
-        def integrand(latent: Array, shared: Array, _noise: Array) -> PerDraw:
-            values, z, _ = self._split(latent)
-            if self.mixing.is_linear and not self.mixing.bounded:
-                draw = with_normal_density(terms(values, shared), len(values), z)
-            else:
-                draw = self._through_links(terms(self._coefficients(latent), shared), latent)
-            return draw if self.mixture.is_nearly_concave else without_overflow(draw, z)
-
-        def place(flat: Array) -> Placement:
-            return self._proposed(unravel(flat), unit)
-
+        (flat, unravel), shared = ravel_pytree(params), self.mixture.place(params, unit.unit).shared
+        if self.mixing.bounded or self.mixture.normal_part(unit.unit, shared) is not None:
+            place, integrand = self._with_normals(unravel, unit)
+        else:
+            place, integrand = self._less_site(unravel, unit)
         blocks, noise = DrawBlocks.of(uniforms), functools.partial(self._noise, unit.proposal)
-        return affine_derivatives(place, flat, noise, integrand, blocks, is_linear=False)
+        return affine_derivatives(place, flat, noise, integrand, blocks)

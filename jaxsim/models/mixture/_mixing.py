@@ -101,6 +101,9 @@ class Mixing:
     def location(self, mean: Float[Array, " column"]) -> Float[Array, " row"]:
         return mean @ _selector(self.columns, len(mean)).T.astype(mean.dtype)
 
+    def shared(self, mean: Float[Array, " column"]) -> Float[Array, " shared"]:
+        return mean @ _selector(self.fixed_columns, len(mean)).T.astype(mean.dtype)
+
     def loadings(self, scale: Float[Array, " entry"]) -> Float[Array, "row dim"]:
         shape = len(self.columns), len(self.dims)
         places = [row * shape[1] + dim for row, dim in self.entries]

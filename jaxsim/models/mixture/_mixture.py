@@ -22,9 +22,9 @@ from jaxsim.simulators import (
     DrawBlocks,
     PerDraw,
     Placement,
-    affine_derivatives,
     autodiff_terms,
     chain,
+    linear_derivatives,
     log_mean_exp,
     with_two_derivatives,
 )
@@ -107,7 +107,7 @@ class MixtureLikelihood(UnitLikelihood):
         """The location and loadings side by side, and the coefficients that are not random."""
         mixing, mean = self.mixing, self.mixing.own_mean(params["mean"], unit)
         matrix = jnp.column_stack([mixing.location(mean), mixing.loadings(params["scale"])])
-        shared = mean[np.array(mixing.fixed_columns, dtype=int)]
+        shared = mixing.shared(mean)
         return Placement(matrix, shared, jnp.zeros((), mean.dtype))
 
     def in_columns(
@@ -127,6 +127,18 @@ class MixtureLikelihood(UnitLikelihood):
     def terms(self, unit: PyTree) -> Terms:
         """:meth:`per_draw` with its derivatives."""
         return functools.partial(autodiff_terms, functools.partial(self._of_one_draw, unit))
+
+    def through_link(
+        self, terms: Terms, latent: Float[Array, "row draw"], shared: Array
+    ) -> PerDraw:
+        """A unit's :meth:`terms` at these latent coefficients, with the derivatives in them."""
+        if self.mixing.is_linear:
+            return terms(latent, shared)
+        coefficients, slope, curvature = with_two_derivatives(self.mixing.link, latent)
+        draw, rows = terms(coefficients, shared), np.arange(len(latent))
+        return chain(
+            draw, len(rows), rows, slope, (rows, rows, curvature * draw.score[: len(rows)])
+        )
 
     def normal_part(self, unit: PyTree, shared: Array) -> tuple[Array, Array] | None:
         """Any part of it whose slope in the rows is exactly ``natural - information @ rows``.
@@ -183,21 +195,14 @@ class MixtureLikelihood(UnitLikelihood):
     ) -> Derivatives:
         """The value, score and Hessian."""
         mixing, terms, (flat, unravel) = self.mixing, self.terms(unit), ravel_pytree(params)
-        rows = np.arange(len(mixing.columns))
-        if not len(rows) and mixing.shifts is None:
+        if not mixing.columns and mixing.shifts is None:
             # The parameters are then the shared values themselves.
             draw = terms(jnp.zeros((0, 1), flat.dtype), flat)
             among_shared = cast(Callable[[Array], Array], draw.shared_hessian)
             return draw.value[0], draw.score[:, 0], among_shared(jnp.ones(1, flat.dtype))
 
         def integrand(latent: Array, shared: Array, base: Array) -> PerDraw:
-            if mixing.is_linear:
-                draw = terms(latent, shared)
-            else:
-                coefficients, slope, curvature = with_two_derivatives(mixing.link, latent)
-                draw = terms(coefficients, shared)
-                curvature *= draw.score[: len(rows)]
-                draw = chain(draw, len(rows), rows, slope, (rows, rows, curvature))
+            draw = self.through_link(terms, latent, shared)
             return draw if self.is_nearly_concave else without_overflow(draw, base)
 
         def features(block: Array) -> tuple[Array, int]:
@@ -207,4 +212,4 @@ class MixtureLikelihood(UnitLikelihood):
             return self.place(unravel(flat), unit)
 
         blocks = DrawBlocks.of(uniforms)
-        return affine_derivatives(place, flat, features, integrand, blocks, is_linear=True)
+        return linear_derivatives(place, flat, features, integrand, blocks)
