@@ -11,6 +11,9 @@ Values = Float[Array, "..."]
 
 # The head has 32 bits, so that its multiples are exact.
 _LOG_TWO_HEAD, _LOG_TWO_TAIL = 0.6931471803691238, 1.9082149292705877e-10
+# The Padé approximant of order eight to log m at one is (m - 1) - (m - 1)² top(m) / bottom(m).
+_LOG_TOP = 1.0, 8339 / 140, 44397 / 70, 57997 / 28, 2450.0, 29811 / 28, 10483 / 70, 621 / 140
+_LOG_BOTTOM = tuple(float(math.comb(8, k) ** 2) for k in range(9))
 
 
 def evaluate(function: Callable[..., Values], *arguments: ArrayLike) -> Values:
@@ -43,9 +46,10 @@ def positive_log(x: Values) -> Values:
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x) * math.sqrt(2), jnp.int64)
     exponent = jax.lax.shift_right_logical(bits, jnp.int64(52))
     mantissa = x * jax.lax.bitcast_convert_type((2046 - exponent) << 52, jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = s * polynomial([2 / k for k in range(21, 0, -2)], s * s)
-    return (exponent.astype(jnp.int32) - 1023).astype(x.dtype) * math.log(2) + series
+    # The quotient is used only once. XLA would otherwise store it, and leave what follows scalar.
+    gap, ratio = mantissa - 1, polynomial(_LOG_TOP, mantissa) / polynomial(_LOG_BOTTOM, mantissa)
+    power = (exponent.astype(jnp.int32) - 1023).astype(x.dtype)
+    return power * math.log(2) + (gap - gap * gap * ratio)
 
 
 @jax.custom_jvp

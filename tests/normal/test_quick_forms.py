@@ -32,3 +32,17 @@ def test_the_log_cdf_and_its_two_derivatives():
     found = jax.jit(lambda x: with_two_derivatives(lambda x: normal.log_cdf_terms(x)[0], x))(x)
     # The density takes x² rounding units from its exponent. Near zero, a log is good to one unit.
     assert_allclose(found, np.array(exact, float), rtol=100 * EPS, atol=EPS)
+
+
+def test_the_logarithm_is_right_to_rounding_with_its_two_derivatives():
+    rng = np.random.default_rng(0)
+    x = np.r_[np.exp(rng.uniform(-300, 300, 1000)), rng.uniform(0.5, 2, 1000), 1 + EPS, 2**0.5]
+    with mpmath.workdps(30):
+        exact = [float(mpmath.log(one)) for one in x]
+    value, slope, curvature = jax.jit(lambda x: with_two_derivatives(normal.positive_log, x))(x)
+    # The power's logarithm and the sum each round once, and may cancel by half.
+    assert_allclose(value, exact, rtol=2 * EPS)
+    # The approximant's error is of order 17, so each derivative multiplies it by about 50.
+    assert_allclose(slope, 1 / x, rtol=10 * EPS)
+    assert_allclose(curvature, -1 / x**2, rtol=500 * EPS)
+    assert normal.positive_log(np.array(1.0)) == 0
