@@ -170,17 +170,19 @@ def _require_comparable(estimates: Estimates, restricted: Estimates) -> None:
         )
 
 
+def _block(estimates: Estimates, kind: str, places: list[int]) -> np.ndarray:
+    """Of the covariance of this kind, without clusters. A held parameter's entries are zero."""
+    return np.nan_to_num(Estimates.of(estimates.fit, kind, None).cov[np.ix_(places, places)])
+
+
 def _design_effect(estimates: Estimates, restricted: Estimates) -> float:
     """The mean eigenvalue of the tested parameters' sandwich variance over their Hessian variance.
 
     It is about the factor by which dependent or overdispersed rows inflate a likelihood ratio.
     """
     is_in_both = estimates.params.index.isin(restricted.params.index[~restricted.point.fixed])
-    places = np.flatnonzero(~estimates.point.fixed & ~is_in_both)
-    robust, plain = (
-        np.nan_to_num(Estimates.of(estimates.fit, kind, None).cov[np.ix_(places, places)])
-        for kind in ("robust", "hessian")
-    )
+    places = np.flatnonzero(~estimates.point.fixed & ~is_in_both).tolist()
+    robust, plain = (_block(estimates, kind, places) for kind in ("robust", "hessian"))
     weighting, rank = inverse_variance(plain)
     return float(np.sum(weighting * robust) / max(rank, 1))
 
@@ -205,10 +207,7 @@ def lr_test(estimates: Estimates, restricted: Estimates) -> Test:
         notes += ["The p-value is an upper bound."] * (len(spreads) > 1)
     elif spreads:
         # A spread that is held at zero has no estimated correlations, and counts as independent.
-        places = [estimates.point.names.index(name) for name in spreads]
-        cov = np.nan_to_num(
-            Estimates.of(estimates.fit, "hessian", None).cov[np.ix_(places, places)]
-        )
+        cov = _block(estimates, "hessian", [estimates.point.names.index(one) for one in spreads])
         size = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1))
         masses = _positive_counts(np.where(np.eye(len(cov)), 1, cov / size[:, None] / size))
     degrees = range(df - len(masses) + 1, df + 1)
