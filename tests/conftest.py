@@ -1,6 +1,7 @@
 """Fixtures for real data and reference answers, which live outside the repository."""
 
 import contextlib
+import gc
 import json
 import os
 from pathlib import Path
@@ -14,6 +15,8 @@ from accelerators import like_a_gpu
 if jax.__version_info__ < (0, 11):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
+# JAX's caches hold millions of objects, which each full search for garbage would visit.
+gc.set_threshold(20_000, 10, 20)
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 

@@ -1,5 +1,6 @@
 """The threads that a fit's pieces run on."""
 
+import gc
 import threading
 import time
 
@@ -8,7 +9,7 @@ import pytest
 import threadpoolctl
 
 import jaxsim
-from jaxsim.runtime import _hardware, one_blas_thread
+from jaxsim.runtime import _hardware, evaluated, one_blas_thread
 from jaxsim.runtime._threads import in_threads
 
 
@@ -31,6 +32,23 @@ def test_an_error_is_raised_and_stops_the_tasks_that_wait():
     with pytest.raises(ValueError, match="second"):
         in_threads(task, range(1000), 2)
     assert len(begun) < 1000
+
+
+@pytest.mark.parametrize("is_collecting", [True, False])
+def test_a_trace_pauses_the_garbage_collector_and_leaves_it_as_it_was(is_collecting):
+    seen = []
+
+    def fails(x):
+        seen.append(gc.isenabled())
+        raise ZeroDivisionError
+
+    (gc.enable if is_collecting else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            evaluated(fails, np.ones(1))
+        assert seen == [False] and gc.isenabled() == is_collecting
+    finally:
+        gc.enable()
 
 
 def test_overlapping_fits_give_blas_its_threads_back():

@@ -62,6 +62,26 @@ def test_adapting_keeps_the_integral_and_the_exact_derivatives(name):
     )
 
 
+def test_the_tuned_derivatives_can_be_differentiated_again():
+    problem = PROBLEMS["effect"]()
+    adapted = problem.adapt(problem.start)
+    unit = jax.tree.map(lambda leaf: leaf[0], adapted.data)
+    uniforms = np.random.default_rng(0).random((16, 1))
+
+    @jax.jit
+    def along(step):
+        def at(step):
+            params = jax.tree.map(lambda x: x * (1 + step), problem.start)
+            return adapted.log_likelihood.derivatives(params, unit, uniforms)
+
+        return jax.jvp(at, (step,), (1.0,))
+
+    (_, slopes), (above, _), (below, _) = along(0.0), along(1e-6), along(-1e-6)
+    for slope, high, low in zip(slopes, above, below, strict=True):
+        # A central difference with this step keeps about nine digits.
+        np.testing.assert_allclose((high - low) / 2e-6, slope, atol=1e-6 * np.abs(slope).max())
+
+
 def test_weights_stay_bounded_when_the_posterior_is_one_sided_or_flat():
     frame = choice_frame(0, 2, 60)
     frame["chosen"] = frame.alt == "w"

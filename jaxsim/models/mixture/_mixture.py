@@ -136,9 +136,8 @@ class MixtureLikelihood(UnitLikelihood):
             return terms(latent, shared)
         coefficients, slope, curvature = with_two_derivatives(self.mixing.link, latent)
         draw, rows = terms(coefficients, shared), np.arange(len(latent))
-        return chain(
-            draw, len(rows), rows, slope, (rows, rows, curvature * draw.score[: len(rows)])
-        )
+        curvature *= draw.score[: len(rows)]
+        return chain(draw, len(rows), rows, slope, (rows, rows, curvature))
 
     def normal_part(self, unit: PyTree, shared: Array) -> tuple[Array, Array] | None:
         """Any part of it whose slope in the rows is exactly ``natural - information @ rows``.
